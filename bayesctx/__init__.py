@@ -1,9 +1,15 @@
 """Speech recognition with Bayesian wide phonetic context. docs/python.md describes the names exported here."""
 
 import importlib
+import sys
 from typing import Any
 
+from bayesctx.moved import OldPaths
+
 __version__ = "0.1.0"
+
+# First in line, or the modules of a moved package would be found in its new folder and loaded a second time.
+sys.meta_path.insert(0, OldPaths())
 
 # Imported on first use: the command line must start without numpy. __init__.pyi has their types.
 _HOMES = {

@@ -1,5 +1,7 @@
 """The errors that a user can mend; the command line prints them without a traceback."""
 
+import logging
+from collections.abc import Callable
 from os import PathLike
 
 
@@ -24,3 +26,16 @@ class InputError(BayesctxError):
 
 class NewerFileError(InputError):
     """A file from a later release. Code that passes over unsuitable files must not pass over this one."""
+
+
+Report = Callable[[InputError], None]  # what a reader does with each problem that it finds
+
+
+def refuse(error: InputError) -> None:
+    """The `Report` that stops at the first problem."""
+    raise error
+
+
+def warn(error: InputError) -> None:
+    """The `Report` that logs a problem and goes on."""
+    logging.getLogger("bayesctx").warning("%s", error)

@@ -7,9 +7,9 @@ from bayesctx.config import Config
 from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.evaluate.wer import ErrorCounts, count_errors
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.search.decode import DecodeOptions, LatticeDecoder
-from bayesctx.search.decoding_graph import DecodingGraph
 from benchmarks.measure import Row
 
 BEAMS = (10.0, 11.0, 12.0, 13.0, 14.5, 16.0)

@@ -14,12 +14,12 @@ from bayesctx.config import Config
 from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.evaluate.wer import ErrorCounts, count_errors
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.graph.decoding_graph import DecodingGraph
+from bayesctx.graph.graph import END_ARC, FINAL, FIRST_ARC, START, TICKS, Graph
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.interfaces import NO_STATE
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.search.decoder import Decoder
-from bayesctx.search.decoding_graph import DecodingGraph
-from bayesctx.search.graph import END_ARC, FINAL, FIRST_ARC, START, TICKS, Graph
 from benchmarks.measure import Row
 
 UTTERANCES = 40
@@ -35,7 +35,7 @@ class _Precomputed:
 
 def _fst_lines(graph: Graph, model: AcousticModel, lm_weight: float) -> Iterator[str]:
     """The graph with a state for each position of each unit, in OpenFst's text form; costs are in the LM's units."""
-    stay, visit = ((costs / lm_weight).tolist() for costs in model.transition_costs())
+    self_loop, visit = ((costs / lm_weight).tolist() for costs in model.transition_costs())
     paths = [[state for state in path if state != NO_STATE] for path in graph.unit_paths.tolist()]
     arcs, labels, added = graph.arcs.tolist(), graph.labels.tolist(), len(graph.states)
     assert START == 0  # the first line's source is the start
@@ -44,8 +44,8 @@ def _fst_lines(graph: Graph, model: AcousticModel, lm_weight: float) -> Iterator
             (unit, target, ticks), source, label = arcs[arc], state, labels[arc] + 1
             cost = ticks / TICKS
             for tied in paths[unit] if unit >= 0 else ():
-                yield f"{source} {added} {tied + 1} {label} {cost + visit[tied] + stay[tied]:.4f}"
-                yield f"{added} {added} {tied + 1} 0 {stay[tied]:.4f}"
+                yield f"{source} {added} {tied + 1} {label} {cost + visit[tied] + self_loop[tied]:.4f}"
+                yield f"{added} {added} {tied + 1} 0 {self_loop[tied]:.4f}"
                 source, added, label, cost = added, added + 1, 0, 0.0
             yield f"{source} {target} 0 {label} {cost:.4f}"
     yield str(FINAL)

@@ -12,7 +12,7 @@ from pathlib import Path
 import ncompress
 import numpy as np
 
-from bayesctx.corpus.timit import CORE_SPEAKERS, DEV_SPEAKERS
+from bayesctx.corpus.published.timit import CORE_SPEAKERS, DEV_SPEAKERS
 from bayesctx.formats.audio import read_audio
 from bayesctx.formats.sphere import write_sphere
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from bayesctx.corpus.phones import FILLERS, SILENCE, place_phones
 from bayesctx.formats.ragged import offsets_of
-from bayesctx.search.lattice import NO_WORD, Lattice
+from bayesctx.lang.phones import FILLERS, SILENCE, place_phones
+from bayesctx.lattice.lattice import NO_WORD, Lattice
 
 
 def random_lattice(seed, nodes=6, extra_arcs=7, words=4, phones=4):

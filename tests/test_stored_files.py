@@ -22,15 +22,24 @@ from pytest import approx
 from bayesctx import System
 from bayesctx.config import Config
 from bayesctx.corpus import datadir
-from bayesctx.corpus.lang import Lang
 from bayesctx.errors import NewerFileError
 from bayesctx.evaluate.results import Result, read_results
 from bayesctx.features import feature_set
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.graph import graph as layout
+from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.jobs import files
 from bayesctx.jobs.origin import origin_folder, origin_options
+from bayesctx.lang.lang import Lang
+from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
+from bayesctx.lattice.lattice import Weights
+from bayesctx.lattice.nbest import chains
 from bayesctx.lm.ngram import NgramModel
+from bayesctx.methods.hmm_bn.cell_stats import CellStats
+from bayesctx.methods.longest_match import unit_models
+from bayesctx.methods.longest_match.word_accumulators import WordAccumulators
+from bayesctx.methods.polyphones import training as polyphones
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import phone_windows
 from bayesctx.report.isolated import read_summary
@@ -39,17 +48,9 @@ from bayesctx.rescore.interpolation import read_lambdas
 from bayesctx.rescore.scores import ModelScores
 from bayesctx.rescore.settings import Settings, read_json, write_json
 from bayesctx.rescore.store import ScoredLists
-from bayesctx.search import graph as layout
 from bayesctx.search.alignments import AlignmentArchive, read_alignments, write_alignments
-from bayesctx.search.archive import LatticeArchive, read_lattices, write_lattices
-from bayesctx.search.decoding_graph import DecodingGraph
-from bayesctx.search.lattice import Weights
-from bayesctx.search.nbest import chains
 from bayesctx.system.build import best_row
 from bayesctx.system.parts import Parts
-from bayesctx.train import polyphones, unit_models
-from bayesctx.train.cell_stats import CellStats
-from bayesctx.train.word_accumulators import WordAccumulators
 
 ROOT = Path(__file__).resolve().parent.parent
 STORED = ROOT / "tests/stored"
@@ -194,7 +195,7 @@ def test_features_that_have_moved():
 
 
 @pytest.mark.parametrize(
-    ("folder", "offsets", "paths", "stay", "seen"),
+    ("folder", "offsets", "paths", "self_loop", "seen"),
     [
         ("model", (-1, 1), [[0], [2], [3], [4]], [0.47, 0.33], [7, 5, 3, 2]),
         ("components/L3", (-2, -1), [[0, -1], [2, -1], [4, -1], [2, 3]], [0.66, 0.52], [7, 5, 3, 2]),
@@ -202,11 +203,11 @@ def test_features_that_have_moved():
     ],
     ids=["tree and mixtures", "HMnet", "codebooks"],
 )
-def test_acoustic_models(folder, offsets, paths, stay, seen):
+def test_acoustic_models(folder, offsets, paths, self_loop, seen):
     model, windows = AcousticModel.load(V1 / "final" / folder), phone_windows(SAID)
     assert (model.phones, model.context.offsets, model.context.word_reach) == (PHONES, offsets, 3)
     assert model.tying.paths(windows).tolist() == paths
-    assert model.stay[:2] == close(stay)
+    assert model.self_loop[:2] == close(self_loop)
     assert model.times_seen(windows).tolist() == seen
 
 
@@ -303,7 +304,7 @@ def test_finished_system():
     assert (parts.decode.beam, parts.decode.max_arcs, parts.graph_options.max_ngrams) == (13, 150, 1000)
     assert (parts.mfcc.filters, parts.usual_mean.tolist(), tuple(parts.components)) == (8, [0.5, 11.25], COMPONENTS)
     assert (parts.adaptation.adapt.updates, parts.adaptation.fmllr.speaker_frames) == (6, 3600)
-    assert parts.adaptation.models.first_pass.stay[:2] == close([0.38, 0.66])
+    assert parts.adaptation.models.first_pass.self_loop[:2] == close([0.38, 0.66])
     assert parts.projection.matrix[0] == close([0.02, 0.9, -0.71, 0.9, -0.38, -0.15, 0.66])
 
 

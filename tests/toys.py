@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import logsumexp
 from scipy.stats import multivariate_normal
 
-from bayesctx.corpus.lang import Lang
-from bayesctx.corpus.phones import PLACES, SILENCE
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.phones import PLACES, SILENCE
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import CENTRE, TRIPHONE, ContextCounts, phone_windows, window_keys
 from bayesctx.model.interfaces import NO_STATE, Tying
@@ -53,7 +53,7 @@ def plain_scores(mixtures, frames):
     return np.array([logsumexp(terms[low:high], axis=0) for low, high in itertools.pairwise(mixtures.offsets)])
 
 
-def best_durations(states, scores, stay):
+def best_durations(states, scores, self_loop):
     """(cost, durations) of the best way to spend all the frames in these states, trying every way."""
     frames, best = scores.shape[1], (np.inf, None)
     running = np.pad(np.cumsum(scores, axis=1), ((0, 0), (1, 0)))
@@ -61,7 +61,7 @@ def best_durations(states, scores, stay):
         bounds = np.array([0, *cuts, frames])
         durations = np.diff(bounds)
         emitted = running[states, bounds[1:]] - running[states, bounds[:-1]]
-        cost = -(emitted + (durations - 1) * np.log(stay[states]) + np.log1p(-stay[states])).sum()
+        cost = -(emitted + (durations - 1) * np.log(self_loop[states]) + np.log1p(-self_loop[states])).sum()
         best = min(best, (cost, durations), key=lambda pair: pair[0])
     return best
 
@@ -84,6 +84,6 @@ def best_way(model, words, scores, lm_weight):
     for phones, lexical in ways_to_say(words):
         states = model.tying.paths(phone_windows(np.array(phones))).ravel()
         if 0 < len(states := states[states != NO_STATE]) <= scores.shape[1]:
-            cost, durations = best_durations(states, scores, model.stay)
+            cost, durations = best_durations(states, scores, model.self_loop)
             best = min(best, (cost + lm_weight * lexical, phones, durations), key=lambda way: way[0])
     return best

@@ -21,7 +21,7 @@ def train_lda(data: Path, model: Path, out: Path, config: Config, jobs: JobOptio
 
     The folder MODEL holds a model and its alignments of DATA. Apply OUT/transforms.npz with project-features.
     """
-    from bayesctx.train import lda
+    from bayesctx.train.adaptation import lda
 
     lda.train_lda(data, model, out, config.build("lda", lda.LdaOptions), jobs)
 
@@ -53,7 +53,7 @@ def train_sat(data: Path, lang: Path, model: Path, out: Path, config: Config, jo
     DATA comes from project-features, and the folder MODEL holds a model of those features with its alignments. OUT gets
     the new model, its alignments, all that adapt-features needs, and the adapted DATA as OUT/data/train.
     """
-    from bayesctx.train import sat
+    from bayesctx.train.adaptation import sat
 
     sat.train_sat(data, lang, model, out, sat.SatRecipe.of(config), jobs)
 
@@ -73,8 +73,8 @@ def adapt_features(
 
     MODEL comes from train-sat. OUT is a data directory to decode with it; no transcript is used.
     """
-    from bayesctx.train import adapt
-    from bayesctx.train.fmllr import FmllrOptions
+    from bayesctx.train.adaptation import adapt
+    from bayesctx.train.adaptation.fmllr import FmllrOptions
 
     options = config.build("adapt", adapt.AdaptOptions), config.build("fmllr", FmllrOptions)
     adapt.adapt_features(data, graph, model, out, *options, jobs, per_utterance=per_utterance)
@@ -111,6 +111,6 @@ def train_mmi(data: Path, lattices: Path, model: Path, out: Path, config: Config
     The folder MODEL holds a model and its alignments of DATA. LATTICES come from decoding DATA with a weak language
     model, such as a unigram. The new model keeps the tying, so it decodes with the old one's graph.
     """
-    from bayesctx.train import mmi
+    from bayesctx.train.discriminative import mmi
 
     mmi.train_mmi(data, model, lattices, out, config.build("mmi", mmi.MmiOptions), jobs)

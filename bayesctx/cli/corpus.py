@@ -58,7 +58,7 @@ def prepare_lang(texts: tuple[Path, ...], out: Path, lexicons: tuple[Path, ...],
     if letters != bool(texts) or (letters and lexicons):
         raise click.UsageError("Give --lexicon FILE, or --letters with at least one TEXT, or neither.")
     from bayesctx.corpus import prepare_lang as library
-    from bayesctx.corpus.lexicon import LexiconOptions
+    from bayesctx.lang.lexicon import LexiconOptions
 
     library.prepare_lang(lexicons, texts, out, config.build("lexicon", LexiconOptions))
 

@@ -19,7 +19,7 @@ from bayesctx.jobs.options import JobOptions
 @configured("graph")
 def make_graph(lang: Path, lm: Path, model: Path, out: Path, config: Config, jobs: JobOptions) -> None:
     """Compile a lexicon, a language model and a model's tying into a decoding graph."""
-    from bayesctx.search import decoding_graph
+    from bayesctx.graph import decoding_graph
 
     decoding_graph.make_graph(lang, lm, model, out, config.build("graph", decoding_graph.GraphOptions), jobs)
 
@@ -48,3 +48,34 @@ def make_nbest(lattices: Path, out: Path, config: Config, jobs: JobOptions) -> N
     from bayesctx.search import decode as stages
 
     stages.make_nbest(lattices, out, config["nbest"]["count"], None, jobs)
+
+
+@command("rescore-acoustics", example="data/dev tri/lattices_dev tri5 tri5/lattices_dev")
+@click.argument("data", type=EXISTING_FOLDER)
+@click.argument("lists", type=EXISTING_FOLDER)
+@click.argument("model", type=EXISTING)
+@click.argument("out", type=NEW_FOLDER)
+@sharded
+def rescore_acoustics(data: Path, lists: Path, model: Path, out: Path, jobs: JobOptions) -> None:
+    """Give lattices or N-best lists the acoustic scores of another triphone model.
+
+    This is far quicker than decoding, but the words and the phones' times stay those that the first model found.
+    DATA may be a part of what was decoded. OUT/hyp.txt has the best words.
+    """
+    from bayesctx.search import other_models
+
+    other_models.rescore_acoustics(data, lists, model, out, jobs)
+
+
+@command("choose-lattices", example="women/lattices_dev men/lattices_dev parallel/lattices_dev")
+@click.argument("lattices", metavar="LATTICES...", type=EXISTING_FOLDER, nargs=-1, required=True)
+@click.argument("out", type=NEW_FOLDER)
+@sharded
+def choose_lattices(lattices: tuple[Path, ...], out: Path, jobs: JobOptions) -> None:
+    """Use several models in parallel: keep each utterance's best-scoring lattice.
+
+    OUT/hyp.txt has the best words.
+    """
+    from bayesctx.search import other_models
+
+    other_models.choose_lattices(lattices, out, jobs)

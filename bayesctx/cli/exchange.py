@@ -37,7 +37,7 @@ def import_nbest(
     SOURCE is a folder with Kaldi's words, ac_cost and lm_cost; a folder of SLF lattices (.lat or .slf); an HTK N-best
     MLF; or a text file with a line 'id words' or 'id-rank words' for each hypothesis.
     """
-    from bayesctx.search import import_nbest as stage
+    from bayesctx.exchange import import_nbest as stage
     from bayesctx.search.forced import AlignOptions
 
     aligning = stage.Aligning(lang, model, lm, config.build("align", AlignOptions))
@@ -69,7 +69,7 @@ def import_alignments(
 
     SOURCE is a CTM file of phones, an HTK MLF, or a folder of TextGrids named after the utterances or recordings.
     """
-    from bayesctx.search import import_alignments as stage
+    from bayesctx.exchange import import_alignments as stage
 
     stage.import_alignments(
         data,
@@ -91,7 +91,7 @@ def import_alignments(
 @click.argument("out", type=NEW_FOLDER)
 def export_lattices(data: Path, lists: Path, out: Path) -> None:
     """Write lattices or N-best lists as HTK's SLF, in OUT/ID.lat."""
-    from bayesctx.search import export_lattices as stage
+    from bayesctx.exchange import export_lattices as stage
 
     stage.export_lattices(data, lists, out)
 
@@ -121,6 +121,6 @@ def export_model(lang: Path, model: Path, out: Path) -> None:
 
     It suits the features that export-features writes, not HCopy's.
     """
-    from bayesctx.model import export_htk
+    from bayesctx.exchange import export_htk
 
     export_htk.export_model(lang, model, out)

@@ -34,7 +34,7 @@ def import_features(source: Path, data: Path) -> None:
     SOURCE is a Kaldi archive or scp, a folder of HTK files, or a list of them; an HTK file's name is its id.
     The values are taken as they are, so normalise them and add deltas first.
     """
-    from bayesctx.features import exchange
+    from bayesctx.exchange import features as exchange
 
     exchange.import_features(source, data)
 
@@ -52,6 +52,6 @@ def import_features(source: Path, data: Path) -> None:
 )
 def export_features(data: Path, out: Path, form: str) -> None:
     """Write features as HTK files or as one Kaldi archive."""
-    from bayesctx.features import exchange
+    from bayesctx.exchange import features as exchange
 
     exchange.export_features(data, out, form=form)

@@ -28,7 +28,7 @@ def train_bn(
     It keeps MODEL's states, transitions, silence and noise, and so decodes with MODEL's graph. OUT gets the network,
     for cluster-bn, and the model with its variables summed out.
     """
-    from bayesctx.train.hmm_bn import train_network
+    from bayesctx.methods.hmm_bn.stages import train_network
 
     train_network(data, alignments, model, out, variables, config, jobs)
 
@@ -47,56 +47,7 @@ def cluster_bn(network: Path, out: Path, gaussians: float | None, like: Path | N
     size = like or gaussians
     if size is None or (like and gaussians is not None):
         raise click.UsageError("Give either --gaussians or --like.")
-    from bayesctx.train.cell_stats import GaussianOptions
-    from bayesctx.train.hmm_bn import cluster_network
+    from bayesctx.methods.hmm_bn.cell_stats import GaussianOptions
+    from bayesctx.methods.hmm_bn.stages import cluster_network
 
     cluster_network(network, out, size, config.build("bn_gaussians", GaussianOptions))
-
-
-@command("train-mixtures", example="--gaussians 5 data/train tri tri tri5")
-@click.argument("data", type=EXISTING_FOLDER)
-@click.argument("alignments", type=EXISTING_FOLDER)
-@click.argument("model", type=EXISTING)
-@click.argument("out", type=NEW_FOLDER)
-@sharded
-@configured("mixtures")
-def train_mixtures(data: Path, alignments: Path, model: Path, out: Path, config: Config, jobs: JobOptions) -> None:
-    """Train new mixtures and transitions for a model's states, at another size or on other data.
-
-    DATA may be a part of what was aligned. The new model decodes with MODEL's graph.
-    """
-    from bayesctx.train.fit_mixture import MixtureOptions
-    from bayesctx.train.hmm_bn import retrain_mixtures
-
-    retrain_mixtures(data, alignments, model, out, config.build("mixtures", MixtureOptions), jobs)
-
-
-@command("rescore-acoustics", example="data/dev tri/lattices_dev tri5 tri5/lattices_dev")
-@click.argument("data", type=EXISTING_FOLDER)
-@click.argument("lists", type=EXISTING_FOLDER)
-@click.argument("model", type=EXISTING)
-@click.argument("out", type=NEW_FOLDER)
-@sharded
-def rescore_acoustics(data: Path, lists: Path, model: Path, out: Path, jobs: JobOptions) -> None:
-    """Give lattices or N-best lists the acoustic scores of another triphone model.
-
-    This is far quicker than decoding, but the words and the phones' times stay those that the first model found.
-    DATA may be a part of what was decoded. OUT/hyp.txt has the best words.
-    """
-    from bayesctx.search import other_models
-
-    other_models.rescore_acoustics(data, lists, model, out, jobs)
-
-
-@command("choose-lattices", example="women/lattices_dev men/lattices_dev parallel/lattices_dev")
-@click.argument("lattices", metavar="LATTICES...", type=EXISTING_FOLDER, nargs=-1, required=True)
-@click.argument("out", type=NEW_FOLDER)
-@sharded
-def choose_lattices(lattices: tuple[Path, ...], out: Path, jobs: JobOptions) -> None:
-    """Use several models in parallel: keep each utterance's best-scoring lattice.
-
-    OUT/hyp.txt has the best words.
-    """
-    from bayesctx.search import other_models
-
-    other_models.choose_lattices(lattices, out, jobs)

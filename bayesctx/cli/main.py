@@ -12,20 +12,20 @@ import bayesctx.cli
 from bayesctx.cli.common import COMMANDS
 from bayesctx.errors import BayesctxError
 
-# Every subcommand, in the order of the help and of docs/commands.md: the main pipeline, then the other methods.
+# Every subcommand, in the order of the help and docs/commands.md: what most people need, the stages, the side methods.
 SECTIONS = {
-    "Run everything": "recipe",
+    "Start here": "recipe transcribe align",
     "Prepare data": """
         prepare-corpus prepare-lang prepare-lm train-lm list-words validate subset-data combine-data perturb-speed""",
     "Extract features": "common-rate mfcc",
-    "Train": "train-mono train-tri force-align list-components train-component",
-    "Decode": "make-graph decode make-nbest show-nbest",
+    "Train": "train-mono train-tri force-align list-components train-component train-mixtures",
+    "Decode": "make-graph decode make-nbest show-nbest rescore-acoustics choose-lattices",
     "Rescore": "tune-first-pass score-segments estimate-lambda cross-validate-lambda estimate-weights rescore explain",
     "Evaluate": "score compare score-confidence perplexity results report",
-    "Make and use a finished system": "make-system update-system transcribe align",
+    "Make and change a finished system": "make-system update-system",
     "Adapt to speakers, and train further": """
         train-lda project-features train-sat train-pronunciations adapt-features train-mmi""",
-    "Hybrid HMM/BN models": "train-bn cluster-bn train-mixtures rescore-acoustics choose-lattices",
+    "Hybrid HMM/BN models": "train-bn cluster-bn",
     "Polyphones": "train-polyphones realign-lattices",
     "Longest-match units": "choose-vocabulary cut-words accumulate-words build-units compare-units",
     "Exchange files with other tools": """

@@ -21,9 +21,9 @@ def train_polyphones(data: Path, alignments: Path, out: Path, config: Config, jo
 
     OUT gets the model, and polyphones.json with the polyphones' counts and every split of the tree.
     """
-    from bayesctx.train import polyphones
-    from bayesctx.train.fit_mixture import MixtureOptions
-    from bayesctx.train.grow_tree import TreeOptions
+    from bayesctx.methods.polyphones import training as polyphones
+    from bayesctx.train.gmm.fit_mixture import MixtureOptions
+    from bayesctx.train.tying.grow_tree import TreeOptions
 
     sizes = config.build("tree", TreeOptions), config.build("mixtures", MixtureOptions)
     options = config.build("polyphones", polyphones.PolyphoneOptions)
@@ -46,7 +46,7 @@ def realign_lattices(
 
     Pronunciations, pauses and all times are found afresh. OUT gets new lattices, and hyp.txt with their best words.
     """
-    from bayesctx.search import realign
+    from bayesctx.methods.polyphones import realign
 
     options = config.build("realign", realign.RealignOptions)
     realign.realign_lattices(data, lang, lm, model, lattices, out, options, jobs)

@@ -22,8 +22,8 @@ def train_mono(data: Path, lang: Path, out: Path, config: Config, jobs: JobOptio
     OUT gets the model and the alignments of DATA, so it serves as the MODEL or the ALIGNMENTS of later stages.
     """
     from bayesctx.search.forced import AlignOptions
-    from bayesctx.train.fit_mixture import MixtureOptions
-    from bayesctx.train.monophones import MonophoneOptions, train_monophones
+    from bayesctx.train.gmm.fit_mixture import MixtureOptions
+    from bayesctx.train.gmm.monophones import MonophoneOptions, train_monophones
 
     options = config.build("mono", MonophoneOptions), config.build("mixtures", MixtureOptions)
     train_monophones(data, lang, out, *options, config.build("align", AlignOptions), jobs)
@@ -80,3 +80,21 @@ def train_component(context: str, data: Path, alignments: Path, out: Path, confi
     component.train_component(
         data, alignments, out, Context.named(context, config), component.trainer_from(config), jobs
     )
+
+
+@command("train-mixtures", example="--gaussians 5 data/train tri tri tri5")
+@click.argument("data", type=EXISTING_FOLDER)
+@click.argument("alignments", type=EXISTING_FOLDER)
+@click.argument("model", type=EXISTING)
+@click.argument("out", type=NEW_FOLDER)
+@sharded
+@configured("mixtures")
+def train_mixtures(data: Path, alignments: Path, model: Path, out: Path, config: Config, jobs: JobOptions) -> None:
+    """Train new mixtures and transitions for a model's states, at another size or on other data.
+
+    DATA may be a part of what was aligned. The new model decodes with MODEL's graph.
+    """
+    from bayesctx.train.gmm.fit_mixture import MixtureOptions
+    from bayesctx.train.gmm.retrain import retrain_mixtures
+
+    retrain_mixtures(data, alignments, model, out, config.build("mixtures", MixtureOptions), jobs)

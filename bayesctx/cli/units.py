@@ -21,7 +21,7 @@ def choose_vocabulary(data: tuple[Path, ...], lang: Path, lm: Path, out: Path, c
 
     They are words of DATA's transcripts, and then the language model's likeliest.
     """
-    from bayesctx.search import cut_words as cutting
+    from bayesctx.methods.longest_match import cut_words as cutting
 
     cutting.choose_vocabulary(data, lang, lm, out, config.build("vocabulary", cutting.VocabularyOptions))
 
@@ -35,7 +35,7 @@ def choose_vocabulary(data: tuple[Path, ...], lang: Path, lm: Path, out: Path, c
 @configured("cut")
 def cut_words(vocabulary: Path, data: Path, lang: Path, alignments: Path, out: Path, config: Config) -> None:
     """Cut a vocabulary's words out of aligned features, as a data directory of isolated words."""
-    from bayesctx.search import cut_words as cutting
+    from bayesctx.methods.longest_match import cut_words as cutting
 
     cutting.cut_words(vocabulary, data, lang, alignments, out, config.build("cut", cutting.CutOptions))
 
@@ -51,8 +51,8 @@ def accumulate_words(data: Path, alignments: Path, out: Path, config: Config, jo
 
     From OUT, build-units makes the models of any vocabulary with no audio.
     """
-    from bayesctx.train import word_accumulators
-    from bayesctx.train.fit_mixture import MixtureOptions
+    from bayesctx.methods.longest_match import word_accumulators
+    from bayesctx.train.gmm.fit_mixture import MixtureOptions
 
     options = config.build("codebooks", word_accumulators.CodebookOptions), config.build("mixtures", MixtureOptions)
     word_accumulators.accumulate_words(data, alignments, out, *options, jobs)
@@ -69,7 +69,7 @@ def build_units(vocabulary: Path, lang: Path, accumulators: Path, out: Path, con
 
     VOCABULARY has one word on each line. OUT serves as the LANG, the LM and the MODEL of make-graph and decode.
     """
-    from bayesctx.train import unit_models
+    from bayesctx.methods.longest_match import unit_models
 
     unit_models.build_units(vocabulary, lang, accumulators, out, config.build("units", unit_models.UnitOptions))
 

@@ -1,1 +1,1 @@
-"""Data directories, lexicons, validation and the published corpora."""
+"""Data directories, users' own recordings, and validation."""

@@ -3,12 +3,13 @@
 from pathlib import Path
 
 from bayesctx.config import Config
-from bayesctx.corpus import accents, an4, custom, demo, librispeech, speechocean762, timit, wsj
+from bayesctx.corpus import custom
 from bayesctx.corpus.folders import check_outside
-from bayesctx.corpus.lang import Lang
-from bayesctx.corpus.lexicon import LexiconOptions, read_lexicon
 from bayesctx.corpus.prepared import CorpusOptions, write_parts
+from bayesctx.corpus.published import accents, an4, demo, librispeech, speechocean762, timit, wsj
 from bayesctx.errors import InputError
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.lexicon import LexiconOptions, read_lexicon
 
 
 def prepare_corpus(

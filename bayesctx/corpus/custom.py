@@ -9,14 +9,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bayesctx.corpus.datadir import DataDir, Report, Utterance, read_table, refuse, some, warn
+from bayesctx.corpus.datadir import DataDir, Utterance, read_table
 from bayesctx.corpus.folders import AUDIO_SUFFIXES, files_under, listing
-from bayesctx.corpus.lang import Lang
 from bayesctx.corpus.prepared import CorpusOptions, Part
-from bayesctx.corpus.spelling import normalise
 from bayesctx.corpus.subsets import hold_out
-from bayesctx.errors import InputError
-from bayesctx.formats.text import read_text, visible
+from bayesctx.errors import InputError, Report, refuse, warn
+from bayesctx.formats.text import read_text, some, visible
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.spelling import normalise
 
 log = logging.getLogger(__name__)
 

@@ -5,37 +5,19 @@ import math
 import os
 import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bayesctx.errors import InputError, NewerFileError
-from bayesctx.formats.text import as_file_name, read_lines, replacing, visible
+from bayesctx.errors import InputError, NewerFileError, Report, refuse, warn
+from bayesctx.formats.text import as_file_name, read_lines, replacing, some, visible
 
 log = logging.getLogger(__name__)
 
-Report = Callable[[InputError], None]
 Table = dict[str, tuple[int, str]]  # key: (line number, the rest of the line)
 
 _WRITTEN = ".written"  # names the files that we made, the only ones that a later run may remove
 _WRITTEN_HEADER, _WRITTEN_VERSION = "bayesctx data directory, version ", 1
-
-
-def refuse(error: InputError) -> None:
-    """The `Report` that stops at the first problem."""
-    raise error
-
-
-def warn(error: InputError) -> None:
-    """The `Report` that logs a problem and goes on."""
-    log.warning("%s", error)
-
-
-def some(names: Iterable[str], limit: int = 5) -> str:
-    """The first few names, for a message."""
-    listed = list(names)
-    more = f" and {len(listed) - limit} more" if len(listed) > limit else ""
-    return ", ".join(visible(name) for name in listed[:limit]) + more
 
 
 @dataclass(frozen=True)

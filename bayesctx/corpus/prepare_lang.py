@@ -6,10 +6,10 @@ from dataclasses import asdict
 from pathlib import Path
 
 from bayesctx.corpus.datadir import read_transcripts
-from bayesctx.corpus.lang import NOISE_WORDS, Lang
-from bayesctx.corpus.lexicon import LexiconOptions, cmudict_path, letter_entries, read_lexicon, spoken_punctuation
 from bayesctx.errors import InputError
 from bayesctx.jobs.stage import Stage, run_stage
+from bayesctx.lang.lang import NOISE_WORDS, Lang
+from bayesctx.lang.lexicon import LexiconOptions, cmudict_path, letter_entries, read_lexicon, spoken_punctuation
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from bayesctx.config import require
-from bayesctx.corpus.datadir import DataDir, Utterance, by_speaker, some
+from bayesctx.corpus.datadir import DataDir, Utterance, by_speaker
 from bayesctx.corpus.prepared import CorpusOptions, Part
 from bayesctx.errors import InputError
+from bayesctx.formats.text import some
 
 log = logging.getLogger(__name__)
 

@@ -13,14 +13,14 @@ from tqdm import tqdm
 
 from bayesctx.config import Config
 from bayesctx.corpus.custom import is_data_dir, load_data, plain_words, set_folders, transcript_files
-from bayesctx.corpus.datadir import DataDir, read_table, some
-from bayesctx.corpus.lang import Lang
-from bayesctx.corpus.lexicon import LexiconOptions, read_lexicon
+from bayesctx.corpus.datadir import DataDir, read_table
 from bayesctx.corpus.prepared import CorpusOptions
-from bayesctx.corpus.vocabulary import near_matches, unheard_phones
 from bayesctx.errors import InputError
 from bayesctx.formats.audio import MAX_OVERSHOOT_SECONDS, Recording
-from bayesctx.formats.text import read_text, visible
+from bayesctx.formats.text import read_text, some, visible
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.lexicon import LexiconOptions, read_lexicon
+from bayesctx.lang.vocabulary import near_matches, unheard_phones
 
 Opener = Callable[[str], AbstractContextManager[Recording]]
 Place = tuple[Path, int | None]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bayesctx.errors import InputError
-from bayesctx.evaluate.scoring import Scores, score_files, token_map_beside
+from bayesctx.evaluate.scoring import ErrorReport, score_files, token_map_beside
 from bayesctx.formats.text import parse_count, read_lines, write_lines
 
 RESULTS_FILE = "results.tsv"
@@ -39,7 +39,7 @@ def reference_of(work: Path, hyp: str, name: str) -> Path:
     return own if own.is_file() else work / "data" / name
 
 
-def score_system(work: Path, hyp: str, name: str) -> Scores:
+def score_system(work: Path, hyp: str, name: str) -> ErrorReport:
     """Score hypotheses for the set `name`, through the corpus's ``data/scoring.map`` if it has one."""
     return score_files(reference_of(work, hyp, name), work / hyp, token_map=token_map_beside(work / "data" / name))
 

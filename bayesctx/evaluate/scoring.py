@@ -21,7 +21,7 @@ Transcripts = Mapping[str, Sequence[str]]
 
 
 @dataclass(frozen=True)
-class Scores:
+class ErrorReport:
     """References and hypotheses with the same ids, in sorted order."""
 
     references: Transcripts
@@ -73,7 +73,7 @@ def score_files(
     token_map: Path | None = None,
     case_sensitive: bool = False,
     present_only: bool = False,
-) -> Scores:
+) -> ErrorReport:
     """Score lines of ``id words``. A missing hypothesis counts as empty, or with `present_only` is left out."""
     references, hypotheses = read_transcripts(reference), read_transcripts(hypothesis)
     if not references:
@@ -96,10 +96,12 @@ def score_files(
     )
     if not any(said.values()):
         raise InputError("the references have no words, so there is no error rate", reference, remedy="Check the file.")
-    return Scores(said, heard, case_sensitive, len(missing))
+    return ErrorReport(said, heard, case_sensitive, len(missing))
 
 
-def compare_scores(a: Scores, b: Scores, speakers: Mapping[str, str], options: BootstrapOptions) -> Comparison:
+def compare_scores(
+    a: ErrorReport, b: ErrorReport, speakers: Mapping[str, str], options: BootstrapOptions
+) -> Comparison:
     """The paired bootstrap of two systems scored on the same references."""
     errors_a, errors_b = ([scores.by_utterance[name].errors for name in a.references] for scores in (a, b))
     words = [len(words) for words in a.references.values()]

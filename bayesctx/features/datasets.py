@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bayesctx.config import require
-from bayesctx.corpus.datadir import DataDir, some
+from bayesctx.corpus.datadir import DataDir
 from bayesctx.corpus.prepared import ORIGINAL_TEXT
 from bayesctx.corpus.subsets import by_hours, by_speaker_value, combine, duration, write_subset
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.speed import copies_at
+from bayesctx.formats.text import some
 from bayesctx.jobs.stage import Stage, run_stage
 
 log = logging.getLogger(__name__)

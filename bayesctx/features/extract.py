@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from bayesctx.config import Config, require
-from bayesctx.corpus.datadir import DataDir, Utterance, some
+from bayesctx.corpus.datadir import DataDir, Utterance
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.feature_set import FeatureSet
@@ -23,7 +23,7 @@ from bayesctx.features.speed import SPEEDS_FILE, played_at, read_speeds
 from bayesctx.formats.audio import MAX_RATE, MIN_RATE, Recording
 from bayesctx.formats.bundle import BundleFormat
 from bayesctx.formats.kaldi import Location, MatrixReader, append_matrix
-from bayesctx.formats.text import visible, write_lines
+from bayesctx.formats.text import some, visible, write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 
 log = logging.getLogger(__name__)

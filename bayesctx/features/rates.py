@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bayesctx.config import Config
-from bayesctx.corpus.datadir import DataDir, some
+from bayesctx.corpus.datadir import DataDir
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.extract import ExtractOptions
+from bayesctx.formats.text import some
 
 log = logging.getLogger(__name__)
 

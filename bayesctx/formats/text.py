@@ -237,3 +237,10 @@ def _blocks(path: str | Path, encoding: str | None) -> Iterator[str]:
         # Marks also turn up inside files that were joined with cat.
         yield block if block.isascii() else unicodedata.normalize("NFC", block.replace("\ufeff", ""))
         start = end
+
+
+def some(names: Iterable[str], limit: int = 5) -> str:
+    """The first few names, for a message."""
+    listed = list(names)
+    more = f" and {len(listed) - limit} more" if len(listed) > limit else ""
+    return ", ".join(visible(name) for name in listed[:limit]) + more

@@ -45,7 +45,7 @@ class _Worker:
     shard: Shard | None = None
 
 
-class Pool:
+class WorkerPool:
     """Workers that last for a whole stage and take one shard at a time.
 
     The standard library's pools cannot say which task a killed worker held, and lose the other workers' tasks with it.

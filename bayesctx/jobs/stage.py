@@ -140,7 +140,7 @@ class Stage:
         raise ShardError("\n".join([f"{self._name}: step '{step}' did not finish.", *lines, remedy]))
 
     def _new_runner(self) -> Runner:
-        from bayesctx.jobs.local import InProcess, Pool
+        from bayesctx.jobs.local import InProcess, WorkerPool
 
         jobs = self._jobs
         self._logs.mkdir(exist_ok=True)
@@ -152,7 +152,7 @@ class Stage:
         if jobs.nj == 1:
             return InProcess(self._logs / f"{stem}.{jobs.job[0] if jobs.job else 1}.log")
         stem += f".{jobs.job[0]}" if jobs.job else ""
-        return Pool(jobs.nj, lambda number: self._logs / f"{stem}.{number}.log")
+        return WorkerPool(jobs.nj, lambda number: self._logs / f"{stem}.{number}.log")
 
 
 def run_stage(

@@ -26,13 +26,13 @@ _PARTS = {
 
 @dataclass(frozen=True)
 class AcousticModel:
-    """A state either stays, with probability `stay`, or passes to the next one on its path."""
+    """A state either repeats, with its self-loop probability, or passes to the next one on its path."""
 
     phones: tuple[str, ...]
     features: dict[str, Any]
     tying: Tying
     outputs: OutputModel
-    stay: np.ndarray  # (S,)
+    self_loop: np.ndarray  # (S,)
     seen: ContextCounts
 
     @property
@@ -43,12 +43,12 @@ class AcousticModel:
     @property
     def state_count(self) -> int:
         """How many tied states the model has."""
-        return len(self.stay)
+        return len(self.self_loop)
 
     def transition_costs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each state's cost for every frame and for every visit: n frames cost -(n - 1) ln(stay) - ln(1 - stay)."""
-        stay = self.stay.astype(np.float64)
-        return -np.log(stay), np.log(stay) - np.log1p(-stay)
+        """Each state's cost per frame and per visit: n frames at self-loop p cost -(n - 1) ln p - ln(1 - p)."""
+        self_loop = self.self_loop.astype(np.float64)
+        return -np.log(self_loop), np.log(self_loop) - np.log1p(-self_loop)
 
     def times_seen(self, windows: np.ndarray) -> np.ndarray:
         """How often training saw the context of each window."""
@@ -78,7 +78,7 @@ class AcousticModel:
     def save(self, path: Path) -> None:
         """Write the file `path`."""
         names = {class_name: name for name, (_, class_name) in _PARTS.items()}
-        arrays = {"stay": self.stay}
+        arrays = {"stay": self.self_loop}
         for part in ("tying", "outputs", "seen"):
             arrays |= prefixed(part, array_fields(getattr(self, part)))
         meta = {

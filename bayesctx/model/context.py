@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from bayesctx.config import Config
-from bayesctx.corpus.phones import ALONE, BEGIN, END, FILLERS, PLACES, SILENCE
 from bayesctx.errors import InputError
 from bayesctx.kernels import kernel
+from bayesctx.lang.phones import ALONE, BEGIN, END, FILLERS, PLACES, SILENCE
 
 CENTRE = 3
 WIDTH = 2 * CENTRE + 1

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesctx.corpus.phones import PLACES
 from bayesctx.kernels import kernel
+from bayesctx.lang.phones import PLACES
 from bayesctx.model.context import CENTRE, Context
 from bayesctx.model.interfaces import NO_STATE, Tying
 

@@ -9,7 +9,7 @@ from bayesctx.errors import InputError, NewerFileError
 from bayesctx.evaluate.bootstrap import BootstrapOptions, compare_systems
 from bayesctx.evaluate.scoring import find_speakers, score_files
 from bayesctx.formats.text import read_text
-from bayesctx.train import unit_models
+from bayesctx.methods.longest_match import unit_models
 
 HEADER = "unit limit units samples parameters set tokens errors wer wer_low wer_high gain gain_low gain_high".split()
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from bayesctx.errors import InputError
 from bayesctx.evaluate.bootstrap import Interval
 from bayesctx.formats.text import parse_number, read_lines
+from bayesctx.methods.polyphones.training import SUMMARY_FILE
 from bayesctx.report import isolated, plots, polyphones
 from bayesctx.report.costs import Costs, cpu_seconds, parameters_of
 from bayesctx.report.markup import ABSENT, Block, Chart, Table, gain, not_run, number, rate
 from bayesctx.report.papers import PAPER
 from bayesctx.report.run import Run, System, by_dev
-from bayesctx.train.polyphones import SUMMARY_FILE
 
 _ADAPTED = r"(lda|sat|mmi)\b.*"
 

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesctx.methods.polyphones.training import SUMMARY_FILE, SUMMARY_VERSION
 from bayesctx.report.isolated import read_summary
-from bayesctx.train.polyphones import SUMMARY_FILE, SUMMARY_VERSION
 
 QUESTION_HEADER = ("rank", "offset", "question", "times asked", "gain, nats")
 _PHASES = 20  # the splits of a stage are averaged in this many runs

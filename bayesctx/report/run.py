@@ -13,7 +13,7 @@ import numpy as np
 from bayesctx.errors import InputError
 from bayesctx.evaluate.bootstrap import BootstrapOptions, Interval, _ratio, _totals
 from bayesctx.evaluate.results import BEST, RESULTS_FILE, SETS, read_results, reference_of, score_system
-from bayesctx.evaluate.scoring import Scores, find_speakers
+from bayesctx.evaluate.scoring import ErrorReport, find_speakers
 from bayesctx.model.acoustic_model import MODEL_FILE
 from bayesctx.rescore.settings import SETTINGS_FILE, Settings
 
@@ -37,7 +37,7 @@ _BASELINES = (
 class Outcome:
     """One system's errors on one set."""
 
-    scores: Scores
+    scores: ErrorReport
     speakers: dict[str, str]
     draws: np.ndarray  # (1 + samples,) the errors as they are, then in each resampled set
     words: np.ndarray  # (1 + samples,) the same array for all systems that share their references
@@ -110,7 +110,7 @@ class Run:
         """Score the rows of results.tsv. All systems meet the same resampled sets, so any two can be paired."""
         results, work = read_results(work), work.resolve()
         systems: dict[str, System] = {}
-        alike: dict[tuple[str, object], list[tuple[System, str, Scores]]] = defaultdict(list)
+        alike: dict[tuple[str, object], list[tuple[System, str, ErrorReport]]] = defaultdict(list)
         for row in (row for row in results if row.system != BEST):
             if row.system not in systems:
                 folder = (work / row.hyp).parent.parent
@@ -188,7 +188,7 @@ def by_dev(systems: Iterable[System]) -> list[System]:
     return sorted(systems, key=lambda each: each.outcomes["dev"].wer if "dev" in each.outcomes else np.inf)
 
 
-def _resample(work: Path, name: str, group: list[tuple[System, str, Scores]], options: BootstrapOptions) -> None:
+def _resample(work: Path, name: str, group: list[tuple[System, str, ErrorReport]], options: BootstrapOptions) -> None:
     _, hyp, first = group[0]
     keys = list(first.references)
     try:

@@ -10,7 +10,7 @@ from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.spans import Span, write_ctm
 from bayesctx.formats.text import write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
-from bayesctx.rescore.mbr import TimedWords
+from bayesctx.lattice.mbr import TimedWords
 from bayesctx.rescore.settings import Settings, read_json, write_json
 from bayesctx.rescore.store import ScoredLists
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from bayesctx.errors import InputError
+from bayesctx.lattice.nbest import chains
 from bayesctx.rescore.apply import open_system
-from bayesctx.rescore.pool import Pool, References
-from bayesctx.search.nbest import chains
+from bayesctx.rescore.pool import HypothesisPool, References
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ def errors_by_depth(data: Path, lists: Path, system: Path) -> DepthCurve:
         raise InputError("lattices have no depth", lists, remedy="Give a system that was tuned on N-best lists.")
     truth = References.read(data, scored)
     utterances = [each for each in scored if each.key in truth.said]
-    pool = Pool.of(utterances, [chains(each.lattice) for each in utterances], truth)
+    pool = HypothesisPool.of(utterances, [chains(each.lattice) for each in utterances], truth)
     pool = pool.with_own_share(settings.combination.own_share) if settings.combination else pool
     gains = settings.combination.gains(pool.scores) if settings.combination and pool.scores else None
     costs, depths = pool.costs(gains, settings.weights), np.arange(np.diff(pool.offsets).max())

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from bayesctx.config import require
-from bayesctx.corpus.phones import FILLERS, PLACES, SILENCE
 from bayesctx.formats.bundle import array_fields
 from bayesctx.formats.ragged import take_rows
 from bayesctx.kernels import kernel
+from bayesctx.lang.phones import FILLERS, PLACES, SILENCE
+from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.model.context import CENTRE, WIDTH
-from bayesctx.search.lattice import Lattice, Weights
 from bayesctx.search.segments import Segments
-from bayesctx.search.tables import with_room
+from bayesctx.tables import with_room
 
 _BITS = 16  # of each phone in a packed history; the nearest is lowest, and 0 is silence
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesctx.corpus.phones import FILLERS, PLACES
+from bayesctx.lang.phones import FILLERS, PLACES
+from bayesctx.lattice.archive import LatticeArchive
+from bayesctx.lattice.lattice import Lattice
+from bayesctx.lattice.nbest import best_paths, chains
 from bayesctx.model.context import CENTRE
 from bayesctx.rescore.decisions import Combination, Evidence
 from bayesctx.rescore.pool import References
 from bayesctx.rescore.settings import Settings
-from bayesctx.rescore.store import Utterance
-from bayesctx.search.archive import LatticeArchive
-from bayesctx.search.lattice import Lattice
-from bayesctx.search.nbest import best_paths, chains
+from bayesctx.rescore.store import ScoredUtterance
 
 
 class Hypothesis(NamedTuple):
@@ -48,7 +48,7 @@ def nbest_lines(key: str, lattice: Lattice, archive: LatticeArchive, count: int)
 
 
 def explain(
-    utterance: Utterance,
+    utterance: ScoredUtterance,
     archive: LatticeArchive,
     settings: Settings,
     reference: Sequence[str] | None,
@@ -92,7 +92,7 @@ def explain(
 
 
 def _phone_table(
-    utterance: Utterance, rows: np.ndarray, phones: Sequence[str], how: Combination, reach: int
+    utterance: ScoredUtterance, rows: np.ndarray, phones: Sequence[str], how: Combination, reach: int
 ) -> list[list[str]]:
     assert utterance.wide and utterance.scores
     segments, scores = utterance.wide.segments, utterance.scores.take(rows)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import entr
 
+from bayesctx.lattice.lattice import Weights
 from bayesctx.rescore.decisions import Combination, Evidence
-from bayesctx.rescore.pool import Pool
-from bayesctx.search.lattice import Weights
+from bayesctx.rescore.pool import HypothesisPool
 
 _MAX_STEPS, _TINY = 20, 1e-12
 
@@ -19,7 +19,7 @@ class ExpectedErrors:
     entropy of the hypotheses as it was at the start, and only their direction is learned.
     """
 
-    def __init__(self, pool: Pool, combination: Combination, weights: Weights, stiffness: float) -> None:
+    def __init__(self, pool: HypothesisPool, combination: Combination, weights: Weights, stiffness: float) -> None:
         assert pool.scores
         evidence, exponents = Evidence(pool.scores, combination), combination.exponents
         shares = combination.weight * evidence.trust
@@ -62,7 +62,7 @@ class ExpectedErrors:
         return odds / np.add.reduceat(odds, self._firsts)[self._owner]
 
 
-def learn_exponents(pool: Pool, combination: Combination, weights: Weights, stiffness: float) -> Combination:
+def learn_exponents(pool: HypothesisPool, combination: Combination, weights: Weights, stiffness: float) -> Combination:
     """`combination` with the exponents that minimise `ExpectedErrors`."""
     from scipy.optimize import minimize  # slow to import
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.special import expit
 
 from bayesctx.config import require
-from bayesctx.corpus.phones import FILLERS, PLACES
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import BundleFormat
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.lang.phones import FILLERS, PLACES
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.context import CENTRE
 from bayesctx.rescore.composition import Composition

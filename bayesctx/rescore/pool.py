@@ -13,10 +13,10 @@ from bayesctx.evaluate.scoring import read_token_map, token_map_beside
 from bayesctx.evaluate.wer import errors_of_each
 from bayesctx.formats.ragged import offsets_of
 from bayesctx.kernels import kernel
+from bayesctx.lattice.lattice import NO_WORD, Weights
 from bayesctx.rescore.expand import foreign_costs
 from bayesctx.rescore.scores import Scores
-from bayesctx.rescore.store import ScoredLists, Utterance
-from bayesctx.search.lattice import NO_WORD, Weights
+from bayesctx.rescore.store import ScoredLists, ScoredUtterance
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class References:
 
 
 @dataclass(frozen=True)
-class Pool:
+class HypothesisPool:
     """H hypotheses of U utterances."""
 
     offsets: np.ndarray  # (U + 1,) into the hypotheses
@@ -72,7 +72,9 @@ class Pool:
     foreign: np.ndarray | float = 0.0  # (H,) another decoder's acoustic cost, less ours
 
     @classmethod
-    def of(cls, utterances: Sequence[Utterance], paths: Sequence[Sequence[np.ndarray]], truth: References) -> "Pool":
+    def of(
+        cls, utterances: Sequence[ScoredUtterance], paths: Sequence[Sequence[np.ndarray]], truth: References
+    ) -> "HypothesisPool":
         """Collapse some paths, each an array of arcs, of each utterance's lattice."""
         columns, rows, counts, scores, segment_count = [], [], [], [], 0
         for each, own in zip(utterances, paths, strict=True):
@@ -97,7 +99,7 @@ class Pool:
         offsets = offsets_of([len(own) for own in paths])
         return cls(offsets, acoustic, language, words, errors, uses, Scores.joined(scores) if scores else None, foreign)
 
-    def with_own_share(self, share: float | None) -> "Pool":
+    def with_own_share(self, share: float | None) -> "HypothesisPool":
         """The pool in which our rescored costs have this share, and another decoder's the rest."""
         if share is None:
             return self

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from bayesctx.errors import InputError
+from bayesctx.lattice.lattice import Lattice
+from bayesctx.lattice.mbr import TimedWords
+from bayesctx.lattice.nbest import nbest_list
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.rescore.expand import expand, prune_and_expand
-from bayesctx.rescore.mbr import TimedWords
 from bayesctx.rescore.scores import Scores
 from bayesctx.rescore.settings import Settings, settings_file
-from bayesctx.search.lattice import Lattice
-from bayesctx.search.nbest import nbest_list
 
 
 class Rescorer:

@@ -10,10 +10,10 @@ from bayesctx.config import require
 from bayesctx.errors import InputError, NewerFileError
 from bayesctx.evaluate.confidence import Calibration
 from bayesctx.formats.text import read_text, write_lines
+from bayesctx.lattice.lattice import Lattice, Weights
+from bayesctx.lattice.mbr import TimedWords, best_words, least_risk_words
 from bayesctx.rescore.decisions import Combination
 from bayesctx.rescore.expand import SegmentOptions
-from bayesctx.rescore.mbr import TimedWords, best_words, least_risk_words
-from bayesctx.search.lattice import Lattice, Weights
 
 SETTINGS_FILE = "settings.json"
 _KIND, _VERSION = "rescoring settings", 1

@@ -12,14 +12,14 @@ from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import Bundle, BundleFormat, array_fields
 from bayesctx.formats.ragged import stack_records, unstack_record
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.lattice.archive import LatticeArchive, read_lattices
+from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination
 from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions, expand, prune_and_expand
 from bayesctx.rescore.scores import ModelScores, Scores
 from bayesctx.rescore.settings import Candidates, relative
-from bayesctx.search.archive import LatticeArchive, read_lattices
-from bayesctx.search.lattice import Lattice, Weights
 
 _INDEX = BundleFormat("score index", 1)
 _SEGMENTS = BundleFormat("lattice segments", 1)
@@ -30,7 +30,7 @@ _AGAIN = "Run 'bayesctx score-segments' with this composition."
 
 
 @dataclass(frozen=True)
-class Utterance:
+class ScoredUtterance:
     """One lattice or list, with its segments' scores if it has been scored."""
 
     key: str
@@ -94,11 +94,11 @@ class ScoredLists:
         components = {name: stored(home / name, "model") for name in self.components}
         return paths | {"model": stored(home, "model"), "components": components}
 
-    def part(self, number: int) -> Iterator[Utterance]:
+    def part(self, number: int) -> Iterator[ScoredUtterance]:
         """The utterances of one part."""
         path = self.archive.parts[number]
         if not self.components:
-            yield from (Utterance(key, lattice) for key, lattice in read_lattices(path).items())
+            yield from (ScoredUtterance(key, lattice) for key, lattice in read_lattices(path).items())
             return
         segments = _SEGMENTS.read(path)
         bundles = {name: _COMPONENT.read(path.parent / name / path.name) for name in self.components}
@@ -108,13 +108,13 @@ class ScoredLists:
         for index, (key, wide, record) in enumerate(_records(segments)):
             baseline = ModelScores(record["own"], record["shared"], record["seen"])
             components = {name: ModelScores(**unstack_record(each.arrays, index)) for name, each in bundles.items()}
-            yield Utterance(key, wide.lattice, wide, Scores(wide.segments.offsets, baseline, components))
+            yield ScoredUtterance(key, wide.lattice, wide, Scores(wide.segments.offsets, baseline, components))
 
-    def __iter__(self) -> Iterator[Utterance]:
+    def __iter__(self) -> Iterator[ScoredUtterance]:
         for number in range(len(self.archive.part_ids)):
             yield from self.part(number)
 
-    def find(self, key: str) -> Utterance:
+    def find(self, key: str) -> ScoredUtterance:
         """One utterance."""
         for number, ids in enumerate(self.archive.part_ids):
             if key in ids:

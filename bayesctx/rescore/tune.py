@@ -10,14 +10,14 @@ import numpy as np
 
 from bayesctx.config import require
 from bayesctx.evaluate.confidence import Calibration, correct_words
+from bayesctx.lattice.lattice import Weights
+from bayesctx.lattice.nbest import best_paths, chains
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination, Evidence
 from bayesctx.rescore.exponents import learn_exponents
-from bayesctx.rescore.pool import Pool, References
+from bayesctx.rescore.pool import HypothesisPool, References
 from bayesctx.rescore.settings import Candidates, Settings
-from bayesctx.rescore.store import Utterance
-from bayesctx.search.lattice import Weights
-from bayesctx.search.nbest import best_paths, chains
+from bayesctx.rescore.store import ScoredUtterance
 
 _LM_WEIGHT_STEP, _PENALTY_STEP = 1.05, 0.25
 
@@ -88,7 +88,7 @@ class Tuner:
     """Tunes any number of systems on the same dev lists or lattices."""
 
     def __init__(
-        self, utterances: Sequence[Utterance], truth: References, candidates: Candidates, options: TuningOptions
+        self, utterances: Sequence[ScoredUtterance], truth: References, candidates: Candidates, options: TuningOptions
     ) -> None:
         self.utterances = [each for each in utterances if each.key in truth.said]
         self.truth, self.candidates, self.options = truth, candidates, options
@@ -109,9 +109,11 @@ class Tuner:
             if choices:
                 halfway = replace(choices[0], decision="loglinear", weight=0.5, fallback=None, min_count=0)
                 paths = self._more_paths(paths, halfway, self.try_weights(pool, halfway).weights)
-                pool = Pool.of(self.utterances, paths, self.truth)
+                pool = HypothesisPool.of(self.utterances, paths, self.truth)
             best = self._choose(pool, choices, fixed)[0]
-            pool = Pool.of(self.utterances, self._more_paths(paths, best.combination, best.weights), self.truth)
+            pool = HypothesisPool.of(
+                self.utterances, self._more_paths(paths, best.combination, best.weights), self.truth
+            )
         elif choices and np.any(pool.foreign):
             share = self._own_share(pool, choices[0])
             pool, choices = pool.with_own_share(share), [replace(each, own_share=share) for each in choices]
@@ -121,7 +123,9 @@ class Tuner:
         )
         return self._calibrated(settings)
 
-    def try_weights(self, pool: Pool, combination: Combination | None, gains: np.ndarray | None = None) -> Trial:
+    def try_weights(
+        self, pool: HypothesisPool, combination: Combination | None, gains: np.ndarray | None = None
+    ) -> Trial:
         """The language model's weight and the word penalty at the low point of the smoothed error surface."""
         if combination and pool.scores and gains is None:
             gains = combination.gains(pool.scores)
@@ -131,7 +135,7 @@ class Tuner:
         weights = Weights(float(self._lm_weights[row]), float(self._penalties[column]))
         return Trial(combination, weights, int(surface[row, column]), round(float(smoothed[row, column]), 6))
 
-    def try_lambdas(self, pool: Pool, combination: Combination) -> Trial:
+    def try_lambdas(self, pool: HypothesisPool, combination: Combination) -> Trial:
         """The best lambda for these choices. Each is judged with its neighbours, but 0 and 1 are systems apart."""
         if combination.decision in ("none", "hard"):
             return self.try_weights(pool, combination)
@@ -143,7 +147,7 @@ class Tuner:
         best = int(np.argmin(errors.round(6)))
         return replace(curve[best], smoothed=round(float(errors[best]), 6), curve=curve)
 
-    def _own_share(self, pool: Pool, choice: Combination) -> float:
+    def _own_share(self, pool: HypothesisPool, choice: Combination) -> float:
         """Our weight beside another decoder's, judged with lambda half-way. 0 is a system apart."""
         assert pool.scores
         shares, gains = sorted(set(self.options.own_shares)), replace(choice, weight=0.5).gains(pool.scores)
@@ -153,7 +157,7 @@ class Tuner:
         return shares[int(np.argmin(errors.round(6)))]
 
     def _choose(
-        self, pool: Pool, choices: Sequence[Combination], fixed: Mapping[str, float] | None
+        self, pool: HypothesisPool, choices: Sequence[Combination], fixed: Mapping[str, float] | None
     ) -> tuple[Trial, dict[str, Any]]:
         if not choices:
             return self.try_weights(pool, None), {}
@@ -196,8 +200,8 @@ class Tuner:
         return self._more_paths([[] for _ in self.utterances], None, self.candidates.first_pass)
 
     @cached_property
-    def _first_pool(self) -> Pool:
-        return Pool.of(self.utterances, self._first_paths, self.truth)
+    def _first_pool(self) -> HypothesisPool:
+        return HypothesisPool.of(self.utterances, self._first_paths, self.truth)
 
     def _more_paths(
         self, known: list[list[np.ndarray]], combination: Combination | None, weights: Weights
@@ -230,7 +234,7 @@ def _summary(trial: Trial, *names: str) -> dict[str, Any]:
     return choices | {"lambda": trial.combination.weight, "errors": trial.errors, "smoothed": round(trial.smoothed, 1)}
 
 
-def _floored_shares(pool: Pool, combination: Combination) -> dict[str, dict[str, float]]:
+def _floored_shares(pool: HypothesisPool, combination: Combination) -> dict[str, dict[str, float]]:
     """Of all hypotheses' segments: those that are floored, and those whose context training never saw."""
     assert pool.scores
     uses, models = pool.uses.sum(axis=0), pool.scores.components

@@ -1,1 +1,1 @@
-"""Graphs, the decoder, forced alignment, lattices and N-best lists."""
+"""The decoder, its second pass, and forced alignment."""

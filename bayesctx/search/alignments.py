@@ -19,7 +19,7 @@ _INDEX_FILE = "alignments.npz"
 
 
 @dataclass(frozen=True)
-class Alignment:
+class StateAlignment:
     """One utterance. Its phones' places mark the words."""
 
     phones: np.ndarray  # (n,) int16 placed phones
@@ -33,15 +33,15 @@ class Alignment:
         return Segments(phone_windows(self.phones), bounds[:-1], bounds[1:])
 
 
-def write_alignments(path: Path, alignments: Mapping[str, Alignment]) -> None:
+def write_alignments(path: Path, alignments: Mapping[str, StateAlignment]) -> None:
     """Write one part."""
     _PART.write(path, stack_records([array_fields(each) for each in alignments.values()]), {"ids": list(alignments)})
 
 
-def read_alignments(path: Path) -> dict[str, Alignment]:
+def read_alignments(path: Path) -> dict[str, StateAlignment]:
     """One part, by utterance id."""
     bundle = _PART.read(path)
-    return {key: Alignment(**unstack_record(bundle.arrays, index)) for index, key in enumerate(bundle.meta["ids"])}
+    return {key: StateAlignment(**unstack_record(bundle.arrays, index)) for index, key in enumerate(bundle.meta["ids"])}
 
 
 @dataclass(frozen=True)

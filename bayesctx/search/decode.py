@@ -10,15 +10,15 @@ import numpy as np
 from bayesctx.config import require
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.text import write_lines
+from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph
 from bayesctx.jobs.origin import write_origin
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.lattice.archive import LatticeArchive, part_name, read_lattices, write_lattices
+from bayesctx.lattice.lattice import Lattice, Weights
+from bayesctx.lattice.nbest import nbest_list
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.model.acoustic_model import AcousticModel, model_file
-from bayesctx.search.archive import LatticeArchive, part_name, read_lattices, write_lattices
 from bayesctx.search.decoder import Decoder, SearchOptions
-from bayesctx.search.decoding_graph import GRAPH_FILE, DecodingGraph
-from bayesctx.search.lattice import Lattice, Weights
-from bayesctx.search.nbest import nbest_list
 from bayesctx.search.second_pass import word_lattice
 
 log = logging.getLogger(__name__)

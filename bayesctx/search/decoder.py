@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesctx.config import require
-from bayesctx.corpus.phones import PLACES
+from bayesctx.graph.graph import COST, END_ARC, FINAL, FIRST_ARC, FIRST_FREE, LEVEL, START, TARGET, TICKS, UNIT, Graph
 from bayesctx.kernels import bare_kernel, inlined, kernel
+from bayesctx.lang.phones import PLACES
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.interfaces import NO_STATE
-from bayesctx.search.graph import COST, END_ARC, FINAL, FIRST_ARC, FIRST_FREE, LEVEL, START, TARGET, TICKS, UNIT, Graph
 from bayesctx.search.look_ahead import LookAhead, Outlook
 from bayesctx.search.trellis import ARC, ARRIVAL, BEST, FRAME, FROM, STATE, TO, Trellis
 

@@ -8,17 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from bayesctx.config import require
-from bayesctx.corpus.datadir import read_transcripts, some
-from bayesctx.corpus.lang import Lang
+from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.formats.text import some
+from bayesctx.graph.graph import Graph, expand
+from bayesctx.graph.phone_graph import Vocabulary, spell_out, word_chain
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.lang.lang import Lang
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.context import phone_windows
-from bayesctx.search.alignments import AlignedChunk, Alignment, AlignmentArchive, read_alignments, write_alignments
+from bayesctx.search.alignments import AlignedChunk, AlignmentArchive, StateAlignment, read_alignments, write_alignments
 from bayesctx.search.decoder import Decoder, SearchOptions
-from bayesctx.search.graph import Graph, expand
-from bayesctx.search.phone_graph import Vocabulary, spell_out, word_chain
 from bayesctx.search.segments import Segments, align_segments
 from bayesctx.search.trellis import BestPath
 
@@ -51,18 +52,18 @@ def follow_graph(graph: Graph, model: AcousticModel, frames: np.ndarray, options
 
 def align_words(
     model: AcousticModel, lang: Lang, words: np.ndarray, frames: np.ndarray, options: AlignOptions
-) -> Alignment | None:
+) -> StateAlignment | None:
     """Align the lexicon's `words` with frames (T, D), choosing pronunciations and pauses; None if they do not fit."""
     graph = expand(spell_out(word_chain(len(words)), 0, Vocabulary.of(lang, words)), model.tying)
     path = follow_graph(graph, model, frames, options)
     return None if path is None else align_phones(model, frames, path.phones, path.ends)
 
 
-def align_phones(model: AcousticModel, frames: np.ndarray, phones: np.ndarray, ends: np.ndarray) -> Alignment:
+def align_phones(model: AcousticModel, frames: np.ndarray, phones: np.ndarray, ends: np.ndarray) -> StateAlignment:
     """Find the states inside placed phones whose last frames are known."""
     starts = np.append(0, ends[:-1])
     scores = align_segments(model, frames, Segments(phone_windows(phones), starts, ends))
-    return Alignment(phones.astype(np.int16), scores.durations, np.add.reduceat(scores.frame_scores, starts))
+    return StateAlignment(phones.astype(np.int16), scores.durations, np.add.reduceat(scores.frame_scores, starts))
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesctx.corpus.phones import PLACES
+from bayesctx.graph.graph import TICKS, Graph
 from bayesctx.kernels import kernel
+from bayesctx.lang.phones import PLACES
 from bayesctx.model.interfaces import NO_STATE
-from bayesctx.search.graph import TICKS, Graph
 
 _PHONE_COST = 4.0  # of entering a phone in the loop; stands in for the lexicon and language model
 _MOST = 1e4  # nats

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesctx.corpus.datadir import some
-from bayesctx.corpus.phones import FILLERS, PLACES, SILENCE
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.ragged import take_rows
+from bayesctx.formats.text import some
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.lang.phones import FILLERS, PLACES, SILENCE
+from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
+from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.context import CENTRE, WIDTH, window_keys
-from bayesctx.search.archive import LatticeArchive, read_lattices, write_lattices
 from bayesctx.search.decode import publish_lattices
-from bayesctx.search.lattice import Lattice, Weights
 from bayesctx.search.segments import Segments, align_segments
 
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesctx.corpus.phones import ALONE, END, PLACES, SILENCE
+from bayesctx.graph.phone_graph import NO_LABEL, Vocabulary
 from bayesctx.kernels import inlined, kernel
+from bayesctx.lang.phones import ALONE, END, PLACES, SILENCE
+from bayesctx.lattice.lattice import NO_WORD, Lattice, Weights
 from bayesctx.lm.ngram import NgramModel, advance
-from bayesctx.search.lattice import NO_WORD, Lattice, Weights
-from bayesctx.search.phone_graph import NO_LABEL, Vocabulary
-from bayesctx.search.tables import EMPTY, new_table, pair, table_row, with_room
 from bayesctx.search.trellis import Links
+from bayesctx.tables import EMPTY, new_table, pair, table_row, with_room
 
 _ANY = 0xFFFE  # stands for the neighbour of a pause in a junction, since a pause sounds the same beside any
 _OVER = 0xFFFF  # the phone after the last

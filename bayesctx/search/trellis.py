@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayesctx.graph.graph import COST, NO_UNIT, TICKS, UNIT, Graph
+from bayesctx.graph.phone_graph import NO_LABEL
 from bayesctx.kernels import kernel
-from bayesctx.search.graph import COST, NO_UNIT, TICKS, UNIT, Graph
-from bayesctx.search.phone_graph import NO_LABEL
 
 STATE, FRAME, BEST = range(3)  # the columns of `nodes`
 FROM, TO, ARC, ARRIVAL = range(4)  # the columns of `links`

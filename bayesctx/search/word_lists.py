@@ -8,17 +8,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayesctx.corpus.lang import UNKNOWN_WORD, Lang
-from bayesctx.corpus.phones import ALONE, END, PLACES, SILENCE
-from bayesctx.corpus.spelling import fold
 from bayesctx.formats.ragged import offsets_of
+from bayesctx.graph.graph import expand
+from bayesctx.graph.phone_graph import Vocabulary, spell_out, word_chain
+from bayesctx.lang.lang import UNKNOWN_WORD, Lang
+from bayesctx.lang.phones import ALONE, END, PLACES, SILENCE
+from bayesctx.lang.spelling import fold
+from bayesctx.lattice.lattice import NO_WORD, Lattice
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.interfaces import OutputModel
 from bayesctx.search.forced import AlignOptions, follow_graph
-from bayesctx.search.graph import expand
-from bayesctx.search.lattice import NO_WORD, Lattice
-from bayesctx.search.phone_graph import Vocabulary, spell_out, word_chain
 
 log = logging.getLogger(__name__)
 

@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from bayesctx.align.matching import MatchingOptions
 from bayesctx.config import Config
 from bayesctx.corpus.custom import load_data
-from bayesctx.corpus.datadir import Utterance, some
+from bayesctx.corpus.datadir import Utterance
 from bayesctx.errors import InputError
+from bayesctx.features.speech import ListeningOptions
 from bayesctx.formats.spans import Span, write_ctm
-from bayesctx.formats.text import read_lines, write_lines
+from bayesctx.formats.text import read_lines, some, write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
-from bayesctx.system.matching import MatchingOptions
 from bayesctx.system.outputs import Alignment, file_name
-from bayesctx.system.speech import ListeningOptions
 from bayesctx.system.system import System
 from bayesctx.system.transcribe import read_speaker
 

@@ -14,27 +14,27 @@ import numpy as np
 
 from bayesctx.config import Config
 from bayesctx.corpus.datadir import DataDir
-from bayesctx.corpus.lang import Lang
-from bayesctx.corpus.phones import NOISE_NAME
-from bayesctx.corpus.spelling import letters
 from bayesctx.errors import InputError, NewerFileError
 from bayesctx.evaluate.results import BEST, Result, collect_results, ranked_on_dev
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.mfcc import MfccOptions
+from bayesctx.features.speech import Speech
 from bayesctx.features.transforms import TRANSFORMS_FILE, Transforms
+from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph, GraphOptions
+from bayesctx.graph.phone_graph import Vocabulary
 from bayesctx.jobs.files import STATE
 from bayesctx.jobs.origin import origin_folder, origin_options
 from bayesctx.jobs.stage import Stage, run_stage
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.phones import NOISE_NAME
+from bayesctx.lang.spelling import letters
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.rescore.settings import Settings, settings_file
 from bayesctx.search.decode import DecodeOptions
-from bayesctx.search.decoding_graph import GRAPH_FILE, DecodingGraph, GraphOptions
-from bayesctx.search.phone_graph import Vocabulary
 from bayesctx.system.parts import LANG, Adaptation, Parts
-from bayesctx.system.speech import Speech
-from bayesctx.train.adapt import ADAPTIVE_FILES, FIRST_PASS_FILE, AdaptiveModel, AdaptOptions
-from bayesctx.train.fmllr import FmllrOptions
+from bayesctx.train.adaptation.adapt import ADAPTIVE_FILES, FIRST_PASS_FILE, AdaptiveModel, AdaptOptions
+from bayesctx.train.adaptation.fmllr import FmllrOptions
 
 log = logging.getLogger(__name__)
 Part = TypeVar("Part")

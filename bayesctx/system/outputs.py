@@ -3,8 +3,8 @@
 import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from pathlib import Path
 
+from bayesctx.align.alignment import Alignment as Alignment
 from bayesctx.formats.spans import Span, ctm_lines, srt_lines
 from bayesctx.formats.text import as_file_name, file_stem
 
@@ -40,25 +40,6 @@ class Transcript:
         if form != "text":
             raise ValueError(f"the format must be one of {', '.join(FORMATS)}")
         return [f"{self.name} {self.text}".rstrip()]
-
-
-@dataclass(frozen=True)
-class Alignment:
-    """A transcript in time. Pauses have no spans."""
-
-    name: str
-    duration: float
-    words: list[Span]  # spelt and punctuated as in the transcript
-    phones: list[Span]
-    gaps: list[Span]  # speech that the transcript lacks; their text is empty
-    unspoken: list[Span]  # runs of words that the audio lacks, each at the instant where it was expected
-    unknown: list[str]  # words that the lexicon lacks, once for each occurrence
-
-    def write_textgrid(self, path: str | Path) -> None:
-        """Write the tiers ``words`` and ``phones``, which run without gaps to the audio's end."""
-        from bayesctx.formats.textgrid import write_textgrid  # transcribing should not wait for praatio
-
-        write_textgrid(Path(path), {"words": self.words, "phones": self.phones}, self.duration)
 
 
 @dataclass(frozen=True)

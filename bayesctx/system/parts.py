@@ -9,12 +9,12 @@ import numpy as np
 from bayesctx.errors import InputError
 from bayesctx.features.mfcc import MfccOptions
 from bayesctx.features.transforms import TRANSFORMS_FILE, Projection, Transforms
+from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
 from bayesctx.rescore.settings import SETTINGS_FILE, Settings, read_json, write_json
 from bayesctx.search.decode import DecodeOptions
-from bayesctx.search.decoding_graph import DecodingGraph, GraphOptions
-from bayesctx.train.adapt import AdaptiveModel, AdaptOptions
-from bayesctx.train.fmllr import FmllrOptions
+from bayesctx.train.adaptation.adapt import AdaptiveModel, AdaptOptions
+from bayesctx.train.adaptation.fmllr import FmllrOptions
 
 SYSTEM_FILE = "system.json"
 LANG = "lang"

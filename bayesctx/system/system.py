@@ -13,18 +13,18 @@ import numpy as np
 
 from bayesctx.config import Config
 from bayesctx.corpus.datadir import Utterance
-from bayesctx.corpus.lang import Lang
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.mfcc import paper_features
+from bayesctx.features.speech import Frames, ListeningOptions, Speech, speaker_mean
 from bayesctx.formats.spans import Span
+from bayesctx.lang.lang import Lang
 from bayesctx.rescore.rescorer import Rescorer
 from bayesctx.search.decode import LatticeDecoder
 from bayesctx.system.outputs import Alignment, Hypothesis, Transcript
 from bayesctx.system.parts import LANG, Parts
-from bayesctx.system.speech import Frames, ListeningOptions, Speech, speaker_mean
-from bayesctx.train.adapt import SpeakerAdapter
-from bayesctx.train.fmllr import spread_sample
+from bayesctx.train.adaptation.adapt import SpeakerAdapter
+from bayesctx.train.adaptation.fmllr import spread_sample
 
 log = logging.getLogger(__name__)
 
@@ -77,9 +77,9 @@ class System:
 
     def align_speaker(self, recordings: Sequence[Audio | Speech], texts: Sequence[Text]) -> list[Alignment]:
         """Align several recordings of one speaker."""
-        from bayesctx.system.matching import Matcher, MatchingOptions
-        from bayesctx.system.spoken_text import SpokenText
-        from bayesctx.system.timed_text import timed_alignment
+        from bayesctx.align.matching import Matcher, MatchingOptions
+        from bayesctx.align.spoken_text import SpokenText
+        from bayesctx.align.timed_text import timed_alignment
 
         options, aligned = self._config.build("matching", MatchingOptions), []
         for frames, written in zip(self._frames(recordings), texts, strict=True):
@@ -93,10 +93,10 @@ class System:
     def rescore(self, audio: Audio, hypotheses: Sequence[Text]) -> list[Hypothesis]:
         """Rank word strings for one utterance by all the system's models and weights, best first."""
         from bayesctx.corpus.custom import plain_words
+        from bayesctx.lattice.nbest import chains
         from bayesctx.rescore.expand import expand
         from bayesctx.rescore.scores import Scores
         from bayesctx.search.forced import AlignOptions
-        from bayesctx.search.nbest import chains
         from bayesctx.search.word_lists import ListAligner
 
         if isinstance(hypotheses, str):

@@ -8,10 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from bayesctx.config import Config
-from bayesctx.corpus.datadir import Utterance, by_speaker, read_table, some
+from bayesctx.corpus.datadir import Utterance, by_speaker, read_table
 from bayesctx.errors import BayesctxError, InputError
+from bayesctx.features.speech import ListeningOptions, Speech
+from bayesctx.formats.text import some
 from bayesctx.system.outputs import Transcript
-from bayesctx.system.speech import ListeningOptions, Speech
 from bayesctx.system.system import System, utterance_of
 
 log = logging.getLogger(__name__)

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from bayesctx.config import Config
 from bayesctx.corpus.custom import plain_words
-from bayesctx.corpus.datadir import some
-from bayesctx.corpus.lang import Lang
-from bayesctx.corpus.lexicon import Entry, LexiconOptions, letter_entries, read_lexicon
-from bayesctx.corpus.spelling import fold
 from bayesctx.errors import InputError
+from bayesctx.formats.text import some
+from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.jobs.stage import Stage, run_stage
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.lexicon import Entry, LexiconOptions, letter_entries, read_lexicon
+from bayesctx.lang.spelling import fold
 from bayesctx.lm.estimate import LmOptions, estimate
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.lm.prepare import read_sentences, read_vocabulary
-from bayesctx.search.decoding_graph import DecodingGraph
 from bayesctx.system.parts import LANG, Parts
 
 log = logging.getLogger(__name__)

@@ -1,1 +1,1 @@
-"""Statistics, updates, growing a tying and estimating transforms."""
+"""Training acoustic models on alignments."""

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bayesctx.config import Config, require
-from bayesctx.corpus.lang import Lang
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.lang.lang import Lang
 from bayesctx.model.acoustic_model import MODEL_FILE
 from bayesctx.model.context import TRIPHONE, Context
 from bayesctx.search.alignments import AlignedChunk, AlignmentArchive
 from bayesctx.search.forced import AlignOptions, align_chunks, publish_alignments, transcribed_chunks
-from bayesctx.train.fit_mixture import MixtureOptions
-from bayesctx.train.grow_tree import TreeOptions, grow_tree
-from bayesctx.train.sss.options import SssOptions
-from bayesctx.train.sss.trainer import SssTrainer
-from bayesctx.train.train_mixtures import train_mixtures
+from bayesctx.train.gmm.fit_mixture import MixtureOptions
+from bayesctx.train.gmm.train_mixtures import train_mixtures
+from bayesctx.train.tying.grow_tree import TreeOptions, grow_tree
+from bayesctx.train.tying.sss.options import SssOptions
+from bayesctx.train.tying.sss.trainer import SssTrainer
 
 Trainer = Callable[[Stage, str, Sequence[AlignedChunk], tuple[str, ...], Context], Path]
 

@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from bayesctx.config import require
-from bayesctx.corpus.datadir import read_transcripts, some
-from bayesctx.corpus.lang import Lang
-from bayesctx.corpus.phones import ALONE, END, PLACES, SILENCE
+from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat
+from bayesctx.formats.text import some
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.phones import ALONE, END, PLACES, SILENCE
 from bayesctx.search.alignments import AlignmentArchive, read_alignments
 from bayesctx.train.component import check_same_phones
 

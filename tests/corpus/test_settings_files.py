@@ -3,8 +3,8 @@ import pickle
 import pytest
 
 from bayesctx.config import Config
-from bayesctx.corpus.lexicon import LexiconOptions
 from bayesctx.errors import InputError
+from bayesctx.lang.lexicon import LexiconOptions
 
 
 def load(folder, text):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from bayesctx.config import Config
-from bayesctx.corpus.phones import SILENCE, place_phones
 from bayesctx.errors import InputError
+from bayesctx.lang.phones import SILENCE, place_phones
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import HIDDEN, Context, ContextCounts, phone_windows
 

@@ -16,14 +16,14 @@ from bayesctx.evaluate.scoring import score_files
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.nbest_text import read_kaldi_nbest
 from bayesctx.formats.spans import read_ctm
+from bayesctx.lattice.archive import LatticeArchive
+from bayesctx.lattice.lattice import Lattice
 from bayesctx.model.context import phone_windows
 from bayesctx.rescore.curves import errors_by_depth
 from bayesctx.rescore.interpolation import speaker_folds
 from bayesctx.rescore.rescorer import Rescorer
 from bayesctx.rescore.scores import Scores
 from bayesctx.rescore.settings import Settings
-from bayesctx.search.archive import LatticeArchive
-from bayesctx.search.lattice import Lattice
 from bayesctx.search.segments import Segments
 
 SOFT, WHOLE = "systems/tri+C1L3R3.soft", "systems/lat+C1L3R3.loglinear"

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from random_lattices import all_paths, random_lattice
 
+from bayesctx.lattice.lattice import ARC_FIELDS, Lattice, Weights
+from bayesctx.lattice.nbest import as_chains
 from bayesctx.model.context import Context, phone_windows
 from bayesctx.rescore.expand import SegmentOptions, expand, prune_and_expand
-from bayesctx.search.lattice import ARC_FIELDS, Lattice, Weights
-from bayesctx.search.nbest import as_chains
 
 WEIGHTS = Weights(2.0, 0.5)
 

@@ -7,14 +7,14 @@ from scipy.optimize import approx_fprime
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
+from bayesctx.lattice.lattice import Weights
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination
 from bayesctx.rescore.exponents import ExpectedErrors, learn_exponents
-from bayesctx.rescore.pool import Pool, References
+from bayesctx.rescore.pool import HypothesisPool, References
 from bayesctx.rescore.scores import ModelScores, Scores
 from bayesctx.rescore.settings import Candidates
 from bayesctx.rescore.tune import Tuner, TuningOptions
-from bayesctx.search.lattice import Weights
 
 OPTIONS = Config.load().build("tuning", TuningOptions)
 START = Combination({"good": 0.5, "noise": 0.5}, "loglinear", 0.5, "own", None, 0, 2.0, 0.0)
@@ -30,7 +30,7 @@ def planted_pool(utterances=1500, size=12):
     errors = np.argsort(np.argsort(truth + random.normal(0, 4, truth.shape))).ravel()
     models = [ModelScores(own, own.astype(np.float32), np.ones(count)) for own in (np.zeros(count), good, noise)]
     scores = Scores(np.arange(count + 1), models[0], {"good": models[1], "noise": models[2]})
-    return Pool(
+    return HypothesisPool(
         size * np.arange(utterances + 1), acoustic, language, words, errors, sparse.eye_array(count).tocsr(), scores
     )
 

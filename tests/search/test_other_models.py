@@ -5,11 +5,11 @@ import pytest
 
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.lattice.archive import LatticeArchive
+from bayesctx.lattice.lattice import Lattice
+from bayesctx.lattice.nbest import best_paths
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import Context, phone_windows
-from bayesctx.search.archive import LatticeArchive
-from bayesctx.search.lattice import Lattice
-from bayesctx.search.nbest import best_paths
 from bayesctx.search.other_models import with_acoustics
 from bayesctx.search.segments import Segments, align_segments
 

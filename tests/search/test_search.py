@@ -9,17 +9,17 @@ from hypothesis import strategies as st
 from toys import DIM, LANG, best_durations, best_way, plain_scores, random_model
 
 from bayesctx.config import Config
-from bayesctx.corpus.phones import place_phones
+from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
+from bayesctx.graph.graph import COST, END_ARC, FINAL, FIRST_ARC, FIRST_FREE, LEVEL, START, TARGET, TICKS, UNIT
+from bayesctx.lang.phones import place_phones
+from bayesctx.lattice.lattice import Lattice, Weights
+from bayesctx.lattice.nbest import chains, nbest_list
 from bayesctx.lm.estimate import LmOptions, estimate
 from bayesctx.model.context import MONOPHONE, TRIPHONE, Context, phone_windows
 from bayesctx.model.interfaces import NO_STATE
 from bayesctx.search.decode import DecodeOptions, LatticeDecoder
 from bayesctx.search.decoder import Decoder, SearchOptions
-from bayesctx.search.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.search.forced import AlignOptions, align_words
-from bayesctx.search.graph import COST, END_ARC, FINAL, FIRST_ARC, FIRST_FREE, LEVEL, START, TARGET, TICKS, UNIT
-from bayesctx.search.lattice import Lattice, Weights
-from bayesctx.search.nbest import chains, nbest_list
 from bayesctx.search.segments import Segments, align_segments, fit_durations, score_segments
 
 SENTENCES = [line.split() for line in ["a ab", "ab ba a", "bah", "a a ba", "ab bah a", "ba ab", "a ab ba"]]
@@ -125,12 +125,12 @@ def plain_search(graph, model, frames, lm_weight):
         entering, inside, states = inside, {}, {}
         for (arc, position), cost in entering.items():
             path = [*graph.unit_paths[graph.arcs[arc, UNIT]], NO_STATE]
-            cost, stay = cost - scores[path[position], frame], model.stay[path[position]]
-            relax(inside, (arc, position), cost - np.log(stay))
+            cost, self_loop = cost - scores[path[position], frame], model.self_loop[path[position]]
+            relax(inside, (arc, position), cost - np.log(self_loop))
             onward = (
                 (states, graph.arcs[arc, TARGET]) if path[position + 1] == NO_STATE else (inside, (arc, position + 1))
             )
-            relax(*onward, cost - np.log1p(-stay))
+            relax(*onward, cost - np.log1p(-self_loop))
     return states[FINAL]
 
 
@@ -176,7 +176,7 @@ def test_overlapping_segments_each_get_their_best_path(seed, lengths):
         path, own = path[path != NO_STATE], scores[:, starts[index] : segments.ends[index]]
         if own.shape[1] >= len(path):
             assert found.transition_costs[index] - emitted[index] == pytest.approx(
-                best_durations(path, own, model.stay)[0], abs=1e-3
+                best_durations(path, own, model.self_loop)[0], abs=1e-3
             )
         else:  # too short: one frame each in some of the states, in order
             visited = path[found.durations[index, : len(path)] == 1]

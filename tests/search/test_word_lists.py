@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from bayesctx.corpus.datadir import read_transcripts
-from bayesctx.corpus.lang import Lang
-from bayesctx.corpus.phones import NOISE, SILENCE
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.phones import NOISE, SILENCE
+from bayesctx.lattice.archive import LatticeArchive
+from bayesctx.lattice.nbest import chains
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.search.archive import LatticeArchive
 from bayesctx.search.forced import AlignOptions, align_words
-from bayesctx.search.nbest import chains
 from bayesctx.search.word_lists import ListAligner
 
 OPTIONS = AlignOptions(60.0, 2)

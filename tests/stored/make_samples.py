@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 
 from bayesctx.corpus.datadir import Utterance, write_data_dir
-from bayesctx.corpus.lang import Lang
 from bayesctx.evaluate.confidence import Calibration
 from bayesctx.evaluate.results import Result, write_results
 from bayesctx.features.feature_set import FeatureSet
@@ -21,9 +20,18 @@ from bayesctx.features.mfcc import MfccOptions
 from bayesctx.features.transforms import Projection, Transforms
 from bayesctx.formats.kaldi import write_ark
 from bayesctx.formats.text import write_lines
+from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.jobs.origin import write_origin
 from bayesctx.jobs.stage import JobOptions
+from bayesctx.lang.lang import Lang
+from bayesctx.lattice.archive import LatticeArchive, write_lattices
+from bayesctx.lattice.lattice import Lattice, Weights
+from bayesctx.lattice.nbest import as_chains
 from bayesctx.lm.ngram import NgramModel
+from bayesctx.methods.hmm_bn.cell_stats import CellStats
+from bayesctx.methods.longest_match.unit_models import UnitOptions, build_units
+from bayesctx.methods.longest_match.word_accumulators import WordAccumulators
+from bayesctx.methods.polyphones import training as polyphones
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.codebooks import SharedCodebooks
 from bayesctx.model.context import TRIPHONE, Context, ContextCounts, phone_windows
@@ -36,19 +44,11 @@ from bayesctx.rescore.expand import SegmentOptions
 from bayesctx.rescore.interpolation import estimate_lambda
 from bayesctx.rescore.settings import Candidates, Settings
 from bayesctx.rescore.store import score_lists
-from bayesctx.search.alignments import Alignment, AlignmentArchive, write_alignments
-from bayesctx.search.archive import LatticeArchive, write_lattices
+from bayesctx.search.alignments import AlignmentArchive, StateAlignment, write_alignments
 from bayesctx.search.decode import DecodeOptions
-from bayesctx.search.decoding_graph import DecodingGraph, GraphOptions
-from bayesctx.search.lattice import Lattice, Weights
-from bayesctx.search.nbest import as_chains
 from bayesctx.system.parts import Adaptation, Parts
-from bayesctx.train import polyphones
-from bayesctx.train.adapt import AdaptiveModel, AdaptOptions
-from bayesctx.train.cell_stats import CellStats
-from bayesctx.train.fmllr import FmllrOptions
-from bayesctx.train.unit_models import UnitOptions, build_units
-from bayesctx.train.word_accumulators import WordAccumulators
+from bayesctx.train.adaptation.adapt import AdaptiveModel, AdaptOptions
+from bayesctx.train.adaptation.fmllr import FmllrOptions
 
 RANDOM = np.random.default_rng(1)
 ARPA = r"""\data\
@@ -172,7 +172,7 @@ def write_hypotheses(out, words):
     said = {"u1": (SAID, [[2], [4], [1], [5]]), "u2": (SAID[:2], [[1], [5]])}
     for part, (key, (phones, durations)) in zip(archive.parts, said.items(), strict=True):
         write_alignments(
-            part, {key: Alignment(phones, np.array(durations, np.int32), numbers(len(phones), low=-9, high=-5))}
+            part, {key: StateAlignment(phones, np.array(durations, np.int32), numbers(len(phones), low=-9, high=-5))}
         )
 
 

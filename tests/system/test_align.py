@@ -10,8 +10,8 @@ from praatio import textgrid
 from tiny import RATE, WORDS, speak
 
 from bayesctx import System
+from bayesctx.align.anchors import RUN, agreeing_runs
 from bayesctx.formats.spans import read_ctm
-from bayesctx.system.anchors import RUN, agreeing_runs
 
 SAMPLES = speak("musik mask ski us".split(), np.random.default_rng(3))
 

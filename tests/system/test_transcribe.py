@@ -16,7 +16,7 @@ from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.evaluate.scoring import score_files
 from bayesctx.evaluate.wer import align_words
 from bayesctx.features.mfcc import deltas
-from bayesctx.system.speech import Frames, Speech, speaker_mean
+from bayesctx.features.speech import Frames, Speech, speaker_mean
 
 SAID = "musik mask ski us"
 SAMPLES = speak(SAID.split(), np.random.default_rng(3))

@@ -12,7 +12,7 @@ import soxr
 from tiny import RATE, write_corpus
 
 from bayesctx import BayesctxError, System
-from bayesctx.corpus.demo import fetch_prompts
+from bayesctx.corpus.published.demo import fetch_prompts
 from bayesctx.evaluate.results import read_results
 from bayesctx.evaluate.scoring import score_files
 

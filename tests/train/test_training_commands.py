@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from bayesctx.evaluate.scoring import score_files
+from bayesctx.lattice.archive import LatticeArchive
+from bayesctx.lattice.nbest import chains
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.search.alignments import AlignmentArchive
-from bayesctx.search.archive import LatticeArchive
-from bayesctx.search.nbest import chains
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""The aligner for users: long recordings, gaps in the text, and boundaries."""

@@ -1,0 +1,190 @@
+"""Aligning words with frames when either may have what the other lacks, at any length and in bounded memory.
+
+A short stretch is searched through a graph of its words in which noise may come between any two, and any run may be
+skipped. A long one is first recognised with a language model of its own words, and cut where the two agree.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from bayesctx.align.anchors import RUN, agreeing_runs
+from bayesctx.align.garbage import noise_scores, with_noise_state
+from bayesctx.align.spoken_text import SpokenText
+from bayesctx.config import require
+from bayesctx.features.speech import Frames
+from bayesctx.graph.graph import expand
+from bayesctx.graph.phone_graph import Vocabulary, spell_out, word_chain, word_graph
+from bayesctx.lang.phones import ALONE, END, PLACES, SILENCE
+from bayesctx.lm.estimate import LmOptions, estimate
+from bayesctx.lm.ngram import NgramArrays
+from bayesctx.model.acoustic_model import AcousticModel
+from bayesctx.search.decoder import Decoder, SearchOptions
+from bayesctx.search.forced import AlignOptions, follow_graph
+from bayesctx.search.trellis import BestPath
+
+GAP = -1
+_MAX_WORDS = 300  # in one graph
+_STRICT, _FLEXIBLE = AlignOptions(12.0, 0), AlignOptions(150.0, 1)
+_RECOGNITION = SearchOptions(lm_weight=10.0, beam=12.0, max_active=1500, lattice_beam=0.0)
+_TEXT_LM = LmOptions(order=3, min_bigram_count=1, min_count=1, max_ngrams=400_000)
+_MISFIT = 8.0  # nats for each unit of gap_cost: a path that never falls further behind the noise needs no second search
+_NOISE_TRANSITION = 0.7  # nats a frame, since a path's costs include transitions
+_STEP_COST = 0.1  # of each further skipped word, and of each further sound in a gap
+_MAX_DEPTH = 4
+_MISMATCH = 3  # words more or fewer than written between two anchors; recognition errors seldom reach it
+_LONG_GAP_FACTOR = 3  # of gap_cost where a gap is certain: minutes of speech hold many words that fit by chance
+
+
+@dataclass(frozen=True)
+class MatchingOptions:
+    """The ``[matching]`` table."""
+
+    noise_rank: float
+    gap_cost: float
+    skip_cost: float
+
+    def __post_init__(self) -> None:
+        require(self.noise_rank >= 0, "noise_rank", "0 or more")
+        require(0 < self.gap_cost <= 1000 and 0 < self.skip_cost <= 1000, "gap_cost and skip_cost", "from 0 to 1,000")
+
+
+class Said(NamedTuple):
+    """A word in time, or a sound in a gap."""
+
+    word: int  # its position in the text, or GAP
+    phones: np.ndarray  # (n,) placed phones
+    bounds: np.ndarray  # (n + 1,) frames
+    margins: np.ndarray  # (n,) by how much each phone's log-likelihood exceeds that of noise
+
+    @property
+    def confidences(self) -> np.ndarray:
+        """(n,) from 0 to 1; a half where a phone fits its frames just as well as noise does."""
+        return expit(self.margins / np.diff(self.bounds))
+
+
+class Matcher:
+    """One utterance and its text."""
+
+    def __init__(
+        self, model: AcousticModel, frames: Frames, text: SpokenText, options: MatchingOptions, longest: int
+    ) -> None:
+        self.model, self.frames, self.text = with_noise_state(model), frames, text
+        self.options, self.longest = options, longest
+        pieces = (frames.between(*piece) for piece in frames.speech.pieces(longest))
+        self.noise = np.concatenate([noise_scores(model, each, options.noise_rank) for each in pieces])
+
+    def match(self) -> list[Said]:
+        """The words that were spoken and the gaps, in order of time."""
+        return list(self._match(0, len(self.frames), 0, len(self.text.words), 0))
+
+    def _match(self, start: int, end: int, first: int, last: int, depth: int) -> Iterator[Said]:
+        is_long = end - start > self.longest or last - first > _MAX_WORDS
+        if is_long and last - first >= RUN and depth < _MAX_DEPTH and (cuts := self._cuts(start, end, first, last)):
+            for (start_at, first_word), (end_at, last_word) in pairwise([(start, first), *cuts, (end, last)]):
+                yield from self._match(start_at, end_at, first_word, last_word, depth + 1)
+            return
+        options = self.options
+        if end - start > self.longest:
+            options = replace(options, gap_cost=min(_LONG_GAP_FACTOR * options.gap_cost, 1000))
+        for piece_start, piece_end in self.frames.speech.pieces(2 * self.longest, start, end):
+            for said in self._search(piece_start, piece_end, first, last, options, may_stop=piece_end < end):
+                first = max(first, said.word + 1)
+                yield said
+
+    def _cuts(self, start: int, end: int, first: int, last: int) -> list[tuple[int, int]]:
+        """(frame, position) at the middles of some anchors: pauses where possible, and those around each mismatch."""
+        written = self.text.words[first:last].tolist()
+        lm = estimate([[str(word) for word in written]], _TEXT_LM)
+        ids = np.array([int(word) for word in lm.words])
+        vocabulary = self.text.vocabulary(ids)
+        decoder = Decoder(
+            expand(spell_out(lm.arrays, lm.start, vocabulary), self.model.tying), self.model, _RECOGNITION
+        )
+        heard: list[Said] = []
+        for piece in self.frames.speech.pieces(self.longest, start, end):
+            heard += self._words_on(decoder.search(self._features(*piece)).best_path(), piece[0], vocabulary, ids)
+        fitting = [each.word if each.margins.sum() > 0 else GAP for each in heard]
+        anchors = [(i + RUN // 2, j + RUN // 2) for i, j in agreeing_runs(fitting, written)]
+        cuts, latest = list[tuple[int, int]](), start
+        for number, (i, j) in enumerate(anchors):
+            before, after = int(heard[i - 1].bounds[-1]), int(heard[i].bounds[0])
+            following = int(heard[anchors[number + 1][0]].bounds[0]) if number + 1 < len(anchors) else end
+            next_word = anchors[number + 1][1] if number + 1 < len(anchors) else len(written)
+            is_due = following - latest > self.longest // (4 if after - before >= 10 else 2)
+            # Hemmed in, a mismatch cannot tempt the search to skip ahead to words that happen to fit it.
+            neighbours = anchors[max(number - 1, 0) : number + 2]
+            is_by_mismatch = any(abs((other_i - i) - (other_j - j)) >= _MISMATCH for other_i, other_j in neighbours)
+            if is_due or is_by_mismatch or not cuts or next_word - j > _MAX_WORDS // 4:
+                latest = (before + after) // 2
+                cuts.append((latest, first + j))
+        return cuts
+
+    def _search(
+        self, start: int, end: int, first: int, last: int, costs: MatchingOptions, may_stop: bool
+    ) -> list[Said]:
+        positions, features = np.arange(first, last), self._features(start, end)
+        if len(positions) > _MAX_WORDS:  # far more than can have been said: only those at either end are tried
+            positions = np.delete(positions, np.s_[_MAX_WORDS // 2 : -(_MAX_WORDS // 2)])
+        vocabulary = self.text.vocabulary(np.append(self.text.words[positions], self.text.lang.unknown))
+
+        def follow(words: NgramArrays, options: AlignOptions) -> BestPath | None:
+            return follow_graph(
+                expand(spell_out(words, 0, vocabulary), self.model.tying), self.model, features, options
+            )
+
+        path = follow(word_chain(len(positions)), _STRICT) if 0 < len(positions) == last - first else None
+        if path is None or may_stop or self._worst_misfit(path, start) > _MISFIT * self._least_cost:
+            path = follow(_flexible_graph(len(positions), costs, may_stop), _FLEXIBLE) or path
+        return [] if path is None else self._words_on(path, start, vocabulary, np.append(positions, GAP))
+
+    @property
+    def _least_cost(self) -> float:
+        return min(self.options.gap_cost, self.options.skip_cost) / 2
+
+    def _features(self, start: int, end: int) -> np.ndarray:
+        return np.column_stack([self.frames.between(start, end), self.noise[start:end]])
+
+    def _margins(self, path: BestPath, start: int) -> np.ndarray:
+        noise = np.append(0.0, np.cumsum(self.noise[start : start + path.ends[-1]] - _NOISE_TRANSITION, dtype=float))
+        return -path.acoustic - np.diff(noise[np.append(0, path.ends)])
+
+    def _worst_misfit(self, path: BestPath, start: int) -> float:
+        """The most that any run of phones loses to noise."""
+        total = np.append(0.0, np.cumsum(self._margins(path, start)))
+        return float(np.max(np.maximum.accumulate(total) - total))
+
+    def _words_on(self, path: BestPath, start: int, vocabulary: Vocabulary, names: np.ndarray) -> list[Said]:
+        """`names` has what to call each word of the vocabulary."""
+        if not len(path.phones):
+            return []
+        bounds, margins = start + np.append(0, path.ends), self._margins(path, start)
+        cuts = np.append(0, 1 + np.flatnonzero(np.isin(path.phones % PLACES, (END, ALONE)))).tolist()
+        spans = [(low, high) for low, high in pairwise(cuts) if path.phones[low] != SILENCE]
+        return [
+            Said(word, path.phones[low:high], bounds[low : high + 1], margins[low:high])
+            for word, (low, high) in zip(names[vocabulary.pron_word[path.labels]].tolist(), spans, strict=True)
+        ]
+
+
+def _flexible_graph(count: int, options: MatchingOptions, may_stop: bool) -> NgramArrays:
+    """The words 0 to count - 1 in order, with the word `count` as noise. With `may_stop`, it can end anywhere.
+
+    Before word i there are three states: i after a word, n + i in a gap, and 2n + i in a run of skipped words.
+    """
+    size, words = count + 1, np.arange(count)
+    places = np.arange(size)
+    source = np.concatenate([words, size + words, 2 * size + words, places, size + places])
+    target = np.concatenate([np.tile(words + 1, 3), np.tile(size + places, 2)])
+    word = np.concatenate([np.tile(words, 3), np.full(2 * size, count)])
+    cost = np.repeat([0.0, options.gap_cost, _STEP_COST], [3 * count, size, size])
+    final = np.where(may_stop | (np.tile(places, 3) == count), 0.0, np.inf)
+    order = np.argsort(source, kind="stable")
+    graph = word_graph(source[order], target[order], word[order], cost[order], final)
+    skips = np.tile(np.append(2 * size + 1 + words, -1), 3).astype(np.int32)
+    skip_costs = np.repeat(np.array([options.skip_cost, options.skip_cost, _STEP_COST], np.float32), size)
+    return graph._replace(backoff_state=skips, backoff_cost=skip_costs)

@@ -1,0 +1,1 @@
+"""A module for each published corpus, which reads it as its publisher ships it."""

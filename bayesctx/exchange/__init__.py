@@ -1,0 +1,1 @@
+"""Other tools' features, lists, alignments and models, in and out."""

@@ -1,0 +1,1 @@
+"""Building search graphs from a lexicon, a language model and a tying."""

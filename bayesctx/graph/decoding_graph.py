@@ -1,0 +1,144 @@
+"""The graph for recognition: lexicon, language model and a model's tying, compiled into one folder."""
+
+import hashlib
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bayesctx.config import require
+from bayesctx.errors import InputError
+from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
+from bayesctx.formats.text import some
+from bayesctx.graph.graph import Graph, expand
+from bayesctx.graph.phone_graph import Vocabulary, spell_out
+from bayesctx.jobs.memory import available_bytes
+from bayesctx.jobs.origin import write_origin
+from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.phones import NOISE
+from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
+from bayesctx.lm.ngram import NgramModel
+from bayesctx.model.acoustic_model import AcousticModel, model_file
+from bayesctx.model.interfaces import Tying
+
+log = logging.getLogger(__name__)
+GRAPH_FILE = "graph.npz"
+_FORMAT = BundleFormat("decoding graph", 1)
+_BYTES_PER_NGRAM = 1500  # the peak while building, measured on an English trigram
+
+
+@dataclass(frozen=True)
+class GraphOptions:
+    """The ``[graph]`` table."""
+
+    max_ngrams: int
+    word_penalty: float
+
+    def __post_init__(self) -> None:
+        require(self.max_ngrams > 0, "max_ngrams", "above 0")
+        require(abs(self.word_penalty) <= 100, "word_penalty", "from -100 to 100")
+
+
+@dataclass(frozen=True)
+class DecodingGraph:
+    """The first pass's graph, with the whole language model for the second. Words are numbered as in `lm`."""
+
+    graph: Graph
+    vocabulary: Vocabulary
+    lm: NgramModel
+    word_penalty: float
+    tying_digest: str
+
+    @classmethod
+    def build(cls, lang: Lang, lm: NgramModel, model: AcousticModel, options: GraphOptions) -> "DecodingGraph":
+        """Compile the graph; a word that the lexicon lacks is left out."""
+        if max(model.context.left, model.context.right) > 1:
+            remedy = "Decode with a triphone or narrower model, and rescore with this one."
+            raise InputError(f"the context {model.context.name} is too wide for a first pass", remedy=remedy)
+        vocabulary = Vocabulary.of(lang, _lexicon_ids(lang, lm))
+        _check_memory(min(lm.size, max(options.max_ngrams, len(lm.words))))
+        first_pass = lm.pruned(options.max_ngrams)
+        phones = spell_out(first_pass.arrays, first_pass.start, vocabulary, options.word_penalty)
+        return cls(expand(phones, model.tying), vocabulary, lm, options.word_penalty, _digest(model.tying))
+
+    def check_model(self, model: AcousticModel, source: Path | None) -> None:
+        """Refuse a model with another tying."""
+        if _digest(model.tying) != self.tying_digest:
+            raise InputError(
+                "this graph was made for another model", source, remedy="Run 'bayesctx make-graph' with this one."
+            )
+
+    def save(self, folder: Path) -> None:
+        """Write the graph and the language model."""
+        self.lm.save(folder)
+        self._write_graph(folder / GRAPH_FILE)
+
+    def _write_graph(self, path: Path) -> None:
+        arrays = prefixed("graph", array_fields(self.graph)) | prefixed("vocabulary", self.vocabulary._asdict())
+        _FORMAT.write(path, arrays, {"word_penalty": self.word_penalty, "tying": self.tying_digest})
+
+    @classmethod
+    def load(cls, folder: Path) -> "DecodingGraph":
+        """Map the files into memory, where workers share them."""
+        bundle = _FORMAT.read(folder / GRAPH_FILE)
+        parts = Graph(**bundle.under("graph")), Vocabulary(**bundle.under("vocabulary")), NgramModel.load(folder)
+        return cls(*parts, bundle.meta["word_penalty"], bundle.meta["tying"])
+
+
+def make_graph(
+    lang_dir: Path, lm_path: Path, model_dir: Path, out: Path, options: GraphOptions, jobs: JobOptions
+) -> None:
+    """The ``make-graph`` stage. It is one shard, so that it runs on a cluster's node and its death is named."""
+    AcousticModel.load(model_dir).check_phones(Lang.load(lang_dir).phones, lang_dir)
+    task = lang_dir.resolve(), lm_path.resolve(), model_dir.resolve(), options
+
+    def build(stage: Stage) -> None:
+        stage.keep(stage.map("compile", _compile, [task])[0], GRAPH_FILE)
+        NgramModel.read(lm_path).save(stage.out)
+        write_origin(stage.out, out, lang=lang_dir, graph=options)
+
+    inputs = [lang_dir / "lang.npz", lm_path / LM_FILE if lm_path.is_dir() else lm_path, model_file(model_dir)]
+    run_stage("make-graph", out, inputs=inputs, options={"graph": options}, build=build, jobs=jobs)
+
+
+def _compile(task: tuple[Path, Path, Path, GraphOptions], path: Path) -> None:
+    lang_dir, lm_path, model_dir, options = task
+    built = DecodingGraph.build(Lang.load(lang_dir), NgramModel.read(lm_path), AcousticModel.load(model_dir), options)
+    log.info("The graph has %d states and %d arcs.", len(built.graph.states), len(built.graph.arcs))
+    built._write_graph(path)
+
+
+def _lexicon_ids(lang: Lang, lm: NgramModel) -> np.ndarray:
+    """Each language-model word's number in the lexicon, or -1. Noise is never recognised as a word."""
+    ids = np.array([-1 if (found := lang.find(word)) is None else found for word in lm.words])
+    is_noise = (ids >= 0) & (lang.pron_phones[lang.pron_offsets[lang.word_prons[np.maximum(ids, 0)]]] == NOISE)
+    missing = [word for word, found in zip(lm.words, ids, strict=True) if found < 0]
+    if np.all(is_noise | (ids < 0)):
+        raise InputError(
+            "the lexicon has none of the language model's words", remedy="Check that the two belong together."
+        )
+    if missing:
+        log.warning(
+            "%d words of the language model have no pronunciation, and cannot be recognised: %s.",
+            len(missing),
+            some(missing),
+        )
+    return np.where(is_noise, -1, ids)
+
+
+def _check_memory(ngrams: int) -> None:
+    needed, available = ngrams * _BYTES_PER_NGRAM, available_bytes()
+    if needed > available:
+        cause = (
+            f"a graph of {ngrams:,} n-grams needs about {needed >> 20:,} MB, and {available >> 20:,} MB are available"
+        )
+        raise InputError(cause, remedy="Lower --max-ngrams; the second pass still uses the whole language model.")
+
+
+def _digest(tying: Tying) -> str:
+    digest = hashlib.sha256(repr(tying.context.offsets).encode())
+    for array in array_fields(tying).values():
+        digest.update(array.tobytes())
+    return digest.hexdigest()[:32]

@@ -1,0 +1,1 @@
+"""Phones, lexicons and spelling."""

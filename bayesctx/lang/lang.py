@@ -1,0 +1,175 @@
+"""A language folder: the phone set, the words and their pronunciations, as flat arrays."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bayesctx.config import Config
+from bayesctx.errors import InputError
+from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.formats.text import some, write_lines
+from bayesctx.lang.lexicon import Entry
+from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, NOISE_NAME, PLACES, SILENCE_NAME
+from bayesctx.lang.spelling import fold
+
+UNKNOWN_WORD = "<unk>"
+NOISE_WORDS = ("<NOISE>", "<SPOKEN_NOISE>", UNKNOWN_WORD)
+SILENT_WORDS = ("!sil", "</s>", "<eps>", "<s>", "<sil>")
+
+_FORMAT = BundleFormat("lang", 1)
+_RESERVED = {fold(word) for word in NOISE_WORDS + SILENT_WORDS}
+
+_Variants = dict[tuple[str, ...], tuple[float, float]]  # phones: (probability, probability of a pause after them)
+
+
+@dataclass(frozen=True, eq=False)
+class Lang:
+    """V words with P pronunciations. Every word has at least one, and none holds the silence phone."""
+
+    phones: tuple[str, ...]  # silence, spoken noise, then the rest sorted
+    words: tuple[str, ...]
+    silent_words: tuple[str, ...]  # folded; they are not among `words`, and transcripts pass over them
+    word_prons: np.ndarray  # (V + 1,) int32 offsets into the pronunciations
+    pron_offsets: np.ndarray  # (P + 1,) int32 offsets into pron_phones
+    pron_phones: np.ndarray  # int32 placed phones
+    pron_cost: np.ndarray  # (P,) float32 -ln probability, relative to the word's likeliest variant
+    pause_probability: np.ndarray  # (P,) float32, of a silence after the pronunciation
+
+    @classmethod
+    def from_entries(
+        cls,
+        entries: Iterable[Sequence[Any]],
+        *,
+        pause_probability: float | None = None,
+        phones: Sequence[str] | None = None,
+    ) -> "Lang":
+        """From `Entry`s, or tuples such as ``("cat", "K AE T")`` and ``("a", ["EY"], 0.2)``.
+
+        Words are sorted and duplicates merged. `phones` fixes the phone set, which is otherwise that of the entries.
+        """
+        words: dict[str, _Variants] = {word: {(NOISE_NAME,): (1.0, _pause(pause_probability))} for word in NOISE_WORDS}
+        silent = _merge(words, entries, _pause(pause_probability))
+        return cls._pack(dict(sorted(words.items())), silent, phones)
+
+    def with_words(self, entries: Iterable[Sequence[Any]], *, pause_probability: float | None = None) -> "Lang":
+        """A copy with more words or variants. The phone set and the ids of existing words stay as they are."""
+        words: dict[str, _Variants] = {}
+        for word, phones, probability, pause in self.entries():
+            words.setdefault(word, {})[phones] = probability, pause or 0.0
+        silent = _merge(words, entries, _pause(pause_probability))
+        return self._pack(words, silent | set(self.silent_words), self.phones)
+
+    @classmethod
+    def _pack(cls, words: dict[str, _Variants], silent: set[str], phones: Sequence[str] | None) -> "Lang":
+        prons = [pron for variants in words.values() for pron in variants]
+        used = {phone for pron in prons for phone in pron}
+        names = (
+            SILENCE_NAME,
+            NOISE_NAME,
+            *sorted(set(used if phones is None else phones) - {SILENCE_NAME, NOISE_NAME}),
+        )
+        if strange := used - set(names):
+            users = [word for word, variants in words.items() if any(strange.intersection(pron) for pron in variants)]
+            cause = f"the phone set lacks {some(sorted(strange))}, used by {some(users)}"
+            raise InputError(cause, remedy=f"Use only these phones: {some(names[1:], 100)}.")
+        index = {name: number for number, name in enumerate(names)}
+        word_prons = np.cumsum([0, *map(len, words.values())], dtype=np.int32)
+        offsets = np.cumsum([0, *map(len, prons)], dtype=np.int32)
+        places = np.full(offsets[-1], INSIDE, np.int32)
+        places[offsets[:-1]] = BEGIN
+        places[offsets[1:] - 1] = np.where(np.diff(offsets) == 1, ALONE, END)
+        placed = PLACES * np.array([index[phone] for pron in prons for phone in pron], np.int32) + places
+        probability, pause = np.array([pair for variants in words.values() for pair in variants.values()]).T
+        best = np.repeat(np.maximum.reduceat(probability, word_prons[:-1]), np.diff(word_prons))
+        cost = (np.log(best) - np.log(probability)).astype(np.float32)
+        silent_words = tuple(sorted(silent.union(SILENT_WORDS)))
+        return cls(names, tuple(words), silent_words, word_prons, offsets, placed, cost, pause.astype(np.float32))
+
+    @classmethod
+    def load(cls, folder: Path) -> "Lang":
+        bundle = _FORMAT.read(Path(folder) / "lang.npz")
+        arrays = dict(bundle.arrays)
+        words = tuple(arrays.pop("words").tobytes().decode().split("\n"))
+        return cls(tuple(bundle.meta["phones"]), words, tuple(bundle.meta["silent_words"]), **arrays)
+
+    def save(self, folder: Path) -> None:
+        """Write lang.npz, and lexicon.txt and phones.txt for people to read."""
+        folder.mkdir(parents=True, exist_ok=True)
+        arrays = array_fields(self) | {"words": np.frombuffer("\n".join(self.words).encode(), np.uint8)}
+        _FORMAT.write(folder / "lang.npz", arrays, {"phones": self.phones, "silent_words": self.silent_words})
+        write_lines(folder / "lexicon.txt", (f"{entry.word} {' '.join(entry.phones)}" for entry in self.entries()))
+        write_lines(folder / "phones.txt", (f"{name} {number}" for number, name in enumerate(self.phones)))
+
+    def entries(self) -> Iterator[Entry]:
+        """Every pronunciation, in order."""
+        names = [self.phones[phone] for phone in (self.pron_phones // PLACES).tolist()]
+        owners = np.repeat(np.arange(len(self.words)), np.diff(self.word_prons))
+        columns = owners, self.pron_offsets[:-1], self.pron_offsets[1:], self.pron_cost, self.pause_probability
+        for word, start, end, cost, pause in zip(*(column.tolist() for column in columns), strict=True):
+            yield Entry(self.words[word], tuple(names[start:end]), math.exp(-cost), pause)
+
+    def pronunciations(self, word: int) -> list[np.ndarray]:
+        """The placed phones of each of a word's variants."""
+        prons = range(self.word_prons[word], self.word_prons[word + 1])
+        return [self.pron_phones[self.pron_offsets[pron] : self.pron_offsets[pron + 1]] for pron in prons]
+
+    @cached_property
+    def unknown(self) -> int:
+        """The id of ``<unk>``."""
+        return self.words.index(UNKNOWN_WORD)
+
+    @cached_property
+    def _exact(self) -> dict[str, int]:
+        return dict(zip(self.words, range(len(self.words)), strict=True))
+
+    @cached_property
+    def _folded(self) -> dict[str, int]:
+        """Only the words that folding changes; the first of several wins."""
+        pairs = ((fold(word), word) for word in reversed(self.words))
+        return {folded: self._exact[word] for folded, word in pairs if folded != word}
+
+    def find(self, word: str) -> int | None:
+        """A word's id: by its exact spelling, or else with case, apostrophes and accent encoding folded."""
+        found = self._exact.get(word)
+        if found is None:
+            found = self._exact.get(folded := fold(word))
+            if found is None:
+                return self._folded.get(folded)
+        return found
+
+    def spoken(self, words: Iterable[str]) -> list[str]:
+        """A transcript without the words that stand for silence, such as ``<s>``: one for each of `word_ids`."""
+        return [word for word in words if word in self._exact or fold(word) not in self.silent_words]
+
+    def word_ids(self, words: Iterable[str]) -> np.ndarray:
+        """The int32 ids of the `spoken` words, with `unknown` for those that the lexicon lacks."""
+        found = map(self.find, self.spoken(words))
+        return np.array([self.unknown if word is None else word for word in found], np.int32)
+
+
+def _pause(probability: float | None) -> float:
+    return Config.load()["lexicon"]["pause_probability"] if probability is None else probability
+
+
+def _merge(words: dict[str, _Variants], entries: Iterable[Sequence[Any]], default_pause: float) -> set[str]:
+    """Add the entries to `words`; return the folded words that stand for silence."""
+    silent = set()
+    for given in entries:
+        word, phones, probability, pause = given if isinstance(given, Entry) else Entry(*given)
+        if word.split() != [word] or not probability > 0:
+            raise InputError(f"'{word}' is not a word with a probability above 0", remedy="Write words without spaces.")
+        if word[0] in "<!" and fold(word) in _RESERVED:
+            continue
+        phones = tuple(phones.split() if isinstance(phones, str) else phones)
+        if SILENCE_NAME in phones:
+            phones = tuple(phone for phone in phones if phone != SILENCE_NAME)
+        if not phones:
+            silent.add(fold(word))
+        elif probability > words.setdefault(word, {}).get(phones, (0.0,))[0]:
+            words[word][phones] = probability, default_pause if pause is None else pause
+    return silent

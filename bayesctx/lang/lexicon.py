@@ -1,0 +1,285 @@
+"""Reading pronunciations: CMUdict, plain, HTK and TIMIT lexicons, or words' own letters."""
+
+import contextlib
+import csv
+import importlib.util
+import itertools
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from bayesctx.config import require
+from bayesctx.errors import InputError, Report, refuse, warn
+from bayesctx.formats.text import quoted, read_lines, visible
+from bayesctx.lang.phones import NOISE_NAME
+from bayesctx.lang.spelling import fold, is_tag, letters
+
+MAX_PHONES = 1000  # in one pronunciation; far beyond any word, so a longer one is lost line breaks
+
+_VOWELS = "AA AE AH AO AW AY EH ER EY IH IY OW OY UH UW AX AXR IX UX EL EM EN ENG".split()
+_CONSONANTS = "B CH D DH F G HH JH K L M N NG P R S SH T TH V W Y Z ZH".split()
+_UNSTRESSED = {vowel + digit: vowel for vowel in _VOWELS for digit in "012"}
+_ARPABET = {*_VOWELS, *_CONSONANTS, *_UNSTRESSED}
+_ARPABET_SHARE = 0.95  # leaves room for a user's additions to CMUdict
+_QUOTED_CELL = re.compile(r'"[^"\t]*"\t')
+_FIRST_CELL = re.compile(r'("[^"]*"|[^\s,;]+)([,;\t])')
+_WORD_LAST = re.compile(r"[^\t,;]+ [^\t,;]+[\t,;][^\s,;]+")
+_NO_ENTRY = re.compile(r"sep=.|[\s,;]*[,;]")  # a spreadsheet's note of its separator, and its empty rows
+_CELL_SHARE = 0.6
+_MAX_TITLE_ROWS = 3
+_TITLE_WORD = re.compile(r"[^\W\d_]{5}|^(ipa|pron)$", re.IGNORECASE)  # no phone has so many letters in a row
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+_HOMOGRAPH = re.compile(r"(?<=.)~[a-z_]+$")
+_DECIMAL = re.compile(r"\d*[.,]\d+(e-?\d+)?|\de-\d+", re.IGNORECASE)
+_NUMBER = re.compile(rf"[-+]?({_DECIMAL.pattern}|\d+)", re.IGNORECASE)
+_TONE = re.compile(r"\d|[1-5]{2,3}")  # a tone's number, or its pitches in Chao's notation
+_COLUMN_SHARE = 0.9
+_FEW_ROWS = 20  # so few can all begin or end alike by chance
+_PUNCTUATION = """!EXCLAMATION-POINT "CLOSE-QUOTE "DOUBLE-QUOTE "END-OF-QUOTE "END-QUOTE "IN-QUOTES "QUOTE "UNQUOTE
+    #SHARP-SIGN #POUND-SIGN %PERCENT &AMPERSAND 'END-INNER-QUOTE 'END-QUOTE 'INNER-QUOTE 'QUOTE 'SINGLE-QUOTE
+    (BEGIN-PARENS (IN-PARENTHESES (LEFT-PAREN (OPEN-PARENTHESES (PAREN (PARENS (PARENTHESES )CLOSE-PAREN
+    )CLOSE-PARENTHESES )END-PAREN )END-PARENS )END-PARENTHESES )END-THE-PAREN )PAREN )PARENS )RIGHT-PAREN
+    )UN-PARENTHESES ,COMMA -DASH --DASH -HYPHEN ...ELLIPSIS .DECIMAL .DOT .FULL-STOP .PERIOD .POINT /SLASH :COLON
+    ;SEMI-COLON ?QUESTION-MARK {BRACE {LEFT-BRACE {OPEN-BRACE }CLOSE-BRACE }RIGHT-BRACE""".split()
+_NOT_IN_CMUDICT = {"paren": "P ER EH N", "parens": "P ER EH N Z", "ellipsis": "IH L IH P S IH S"}
+
+
+class Entry(NamedTuple):
+    """One pronunciation. With no phones, the word stands for silence."""
+
+    word: str
+    phones: tuple[str, ...]
+    probability: float = 1.0
+    pause_probability: float | None = None
+
+
+@dataclass(frozen=True)
+class LexiconOptions:
+    """The table ``[lexicon]``."""
+
+    stress: str
+    probability_columns: int
+    pause_probability: float
+    spoken_punctuation: bool
+    silence_phones: Sequence[str]
+    noise_phones: Sequence[str]
+
+    def __post_init__(self) -> None:
+        require(self.stress in ("auto", "strip", "keep"), "stress", "auto, strip or keep")
+        require(self.probability_columns in (0, 1, 2, 4), "probability_columns", "0, 1, 2 or 4")
+        require(0 < self.pause_probability < 1, "pause_probability", "above 0 and below 1")
+
+
+def cmudict_path() -> Path:
+    """The CMUdict in the pocketsphinx wheel, found without loading that library."""
+    spec = importlib.util.find_spec("pocketsphinx")
+    for folder in (spec and spec.submodule_search_locations) or ():
+        if (path := Path(folder, "model", "en-us", "cmudict-en-us.dict")).is_file():
+            return path
+    raise InputError("CMUdict is not installed", remedy="Run `pip install pocketsphinx`, or give --lexicon FILE.")
+
+
+def read_lexicon(path: Path, options: LexiconOptions, error: Report = refuse, warning: Report = warn) -> list[Entry]:
+    """Lines of ``word phones``. If `error` returns instead of raising, the faulty line is left out."""
+    lines = [(number, line) for number, line in read_lines(path) if not _is_comment(line)]
+    titles = _count_titles([line for _, line in lines[:2000]])
+    for number, line in lines[:titles]:
+        warning(InputError(f"{quoted(line)} is taken for a title, not a word", path, number, "Remove the line."))
+    rows = _split(lines[titles:], path, options.probability_columns, error)
+    slashed = 2 * sum(len(f) > 1 and f[1][0] == "/" and f[-1][-1] == "/" for _, f in rows) > len(rows)
+    entries, numbers = [], []
+    for number, fields in rows:
+        if slashed and fields[0].startswith(";"):
+            continue
+        try:
+            entries.append(_parse(fields, options.probability_columns, slashed))
+            numbers.append(number)
+        except InputError as problem:
+            error(InputError(problem.cause, path, number, problem.remedy))
+    if not entries:
+        error(InputError("this lexicon has no pronunciations", path, remedy="Write 'WORD PHONE PHONE ...' lines."))
+    counts = Counter(phone for entry in entries for phone in entry.phones)
+    if found := _extra_column(entries, counts):
+        row, cause, remedy, is_certain = found
+        (error if is_certain else warning)(InputError(cause, path, numbers[row], remedy))
+    names = _phone_names(counts, options, slashed)
+    if not names:
+        return entries
+    return [
+        Entry(word, tuple(filter(None, [names.get(phone, phone) for phone in phones])), probability, pause)
+        for word, phones, probability, pause in entries
+    ]
+
+
+def _count_titles(lines: Sequence[str]) -> int:
+    """The first rows have long words in place of phones, which no other row has, while those share their phones."""
+    tails = [set(re.split(r'[\s,;"]+', line.strip('"'))[1:]) - {""} for line in lines]
+    counts = Counter(field for tail in tails for field in tail)
+
+    def is_title(tail: set[str]) -> bool:
+        own = [field for field in tail if counts[field] == 1]
+        return 2 * len(own) > len(tail) and any(map(_TITLE_WORD.search, own))
+
+    titles = 0
+    while titles < len(lines) and lines[titles].lstrip('"')[:1].isalnum() and is_title(tails[titles]):  # not a [tag]
+        titles += 1
+    entries = tails[titles:]
+    return titles if titles <= _MAX_TITLE_ROWS and entries and 10 * sum(map(is_title, entries)) < len(entries) else 0
+
+
+def _split(lines: list[tuple[int, str]], path: Path, columns: int, error: Report) -> list[tuple[int, list[str]]]:
+    """Each line's fields. A spreadsheet's export shows itself by the same mark after most words."""
+    sampled = [line for _, line in lines[:: len(lines) // 1000 + 1]]
+    if not columns and sum(bool(_WORD_LAST.fullmatch(line)) for line in sampled) > _CELL_SHARE * len(sampled):
+        error(InputError("the phones seem to come before the words", path, lines[0][0], "Put each word first."))
+    sample = [_FIRST_CELL.match(line) for line in sampled]
+    mark, count = (Counter(found[2] for found in sample if found).most_common(1) or [("", 0)])[0]
+    if count <= _CELL_SHARE * len(sample):
+        return [(number, line.split()) for number, line in lines]
+    rows, crowded = [], []
+    for number, line in lines:
+        cells = line.split(mark)
+        if '"' in line and (mark != "\t" or _QUOTED_CELL.match(line)):  # in X-SAMPA, a quote marks stress
+            with contextlib.suppress(csv.Error):
+                cells = next(csv.reader([line], delimiter=mark))
+        if len(cells) > 1 and len(cells[0].split()) not in range(1, columns + 2):
+            remedy = "Give each word its own line, or join the words with '_'."
+            error(InputError(f"{quoted(cells[0])} is not one word", path, number, remedy))
+        elif fields := " ".join(cells).split():
+            rows.append((number, fields))
+            crowded += [(number, line)] * _has_extra_cell(cells[1:])
+    if crowded:
+        cause = f"{len(crowded)} rows have another column beside the word and its phones: {quoted(crowded[0][1])}"
+        error(InputError(cause, path, crowded[0][0], "Remove that column; give each pronunciation its own row."))
+    return rows
+
+
+def _has_extra_cell(cells: Sequence[str]) -> bool:
+    """Phones stand in one cell, or in one each. Probabilities, HTK's [output] and comments are no such cells."""
+    texts = itertools.takewhile(lambda cell: not cell.startswith("#"), filter(None, map(str.strip, cells)))
+    filled = list(itertools.dropwhile(lambda cell: cell == "1" or cell[0] == "[" or _DECIMAL.fullmatch(cell), texts))
+    return len(filled) > 1 and any(" " in cell for cell in filled)
+
+
+def _extra_column(entries: Sequence[Entry], counts: Counter[str]) -> tuple[int, str, str, bool] | None:
+    """(first row, cause, remedy, whether it is certain), where only spaces part a count or a tag from the phones.
+
+    Digits can be phones: SAMPA has the vowels 2 and 9, tones are numbered, and some lexicons number every phone.
+    """
+    numerals = {phone for phone in counts if _NUMBER.fullmatch(phone)}
+    rows = [(row, *entries[row][:2]) for row in range(0, len(entries), len(entries) // 2000 + 1)]
+    sample = Counter(phone for _, _, phones in rows for phone in phones)
+    for at, place in ((0, "begin"), (-1, "end")):
+        edge = Counter(phones[at] for _, _, phones in rows if len(phones) > 1)
+        inner = sample - edge
+        in_numbers = 2 * sum(inner[phone] for phone in numerals) > inner.total()
+        apart = {phone for phone in edge if phone not in inner and "_" not in phone}  # k_B is Kaldi's first k
+        column = apart if in_numbers else numerals & edge.keys() or apart
+        if len(rows) < 2 or sum(edge[phone] for phone in column) < _COLUMN_SHARE * len(rows):
+            continue
+        row, word, phones = next(each for each in rows if each[2][at] in column)
+        example = quoted(" ".join([word, *phones]))
+        if column <= numerals and not in_numbers:
+            may_be_phones = (
+                column != {"1"} and (at == -1 or len(rows) < _FEW_ROWS) and all(map(_TONE.fullmatch, column))
+            )
+            remedy = "Unless these are tones or phones, remove that column"
+            remedy = remedy if may_be_phones else "Remove that column"
+            remedy += ", or declare probabilities with --probability-columns 1." if at == 0 else "."
+            return (
+                row,
+                f"the pronunciations {place} with a column of numbers, as in {example}",
+                remedy,
+                not may_be_phones,
+            )
+        is_long = sum(map(len, column)) > 2 * len(column)
+        if at == 0 and is_long and all(word.isdigit() for _, word, _ in rows) and len(column) > len(rows) / 2:
+            return row, f"the rows seem to be numbered, as in {example}", "Put each word first.", False
+        # Whole-word models share no phones, and a syllable's onset and rhyme are all that it has.
+        if len(rows) >= _FEW_ROWS and inner.total() >= 2 * max(len(rows), len(inner)):
+            cause = f"the pronunciations {place} with symbols that stand nowhere else, as in {example}"
+            return row, cause, "Unless these are phones, remove that column.", False
+    odd = {phone for phone in numerals if not _TONE.fullmatch(phone)}
+    if odd and 2 * sum(counts[phone] for phone in numerals) < counts.total():
+        row, phone = next((row, phone) for row, entry in enumerate(entries) for phone in entry.phones if phone in odd)
+        cause = f"the number '{phone}' stands among the phones of {quoted(entries[row].word)}"
+        return row, cause, "Unless it is a phone, remove it.", not phone.isdigit()
+    return None
+
+
+def _is_comment(line: str) -> bool:
+    first = line.split(None, 1)[0]
+    # CMUdict has the words ";SEMI-COLON" and "#HASH-MARK".
+    return first.startswith((";;", "##")) or first in (";", "#", "//") or bool(_NO_ENTRY.fullmatch(line))
+
+
+def _parse(fields: list[str], columns: int, slashed: bool) -> Entry:
+    word, *rest = fields
+    if word[-1] == ")":
+        word = _VARIANT.sub("", word)
+    if "#" in rest:
+        rest = rest[: rest.index("#")]
+    if len(rest) > 1 and rest[0][0] == "[" and rest[0][-1] == "]":  # HTK's output symbol
+        rest = rest[1:]
+    numbers, phones = rest[:columns], rest[columns:]
+    if slashed:
+        word, phones = _HOMOGRAPH.sub("", word), " ".join(phones).strip("/").split()
+    if not phones:
+        raise InputError(f"'{visible(word)}' has no phones", remedy="Put spaces or tabs between a word and its phones.")
+    if len(phones) > MAX_PHONES:
+        raise InputError(f"'{visible(word)}' has over {MAX_PHONES} phones", remedy="Write one word on each line.")
+    if not phones[0][0].isalpha() and _DECIMAL.fullmatch(phones[0]):
+        cause = f"'{phones[0]}' after '{visible(word)}' looks like a probability, not a phone"
+        raise InputError(cause, remedy="Say how many numbers follow each word, as in --probability-columns 1.")
+    if not columns:
+        return Entry(word, tuple(phones))
+    return Entry(word, tuple(phones), *[_probability(number) for number in numbers[:2]])
+
+
+def _probability(text: str) -> float:
+    try:
+        if 0 < (value := float(text)) <= 1:
+            return value
+    except ValueError:
+        pass
+    remedy = "Write a number above 0 and up to 1 with a decimal point, or lower --probability-columns."
+    raise InputError(f"'{visible(text)}' is not a probability", remedy=remedy)
+
+
+def _phone_names(counts: Counter[str], options: LexiconOptions, any_case: bool) -> dict[str, str]:
+    """The phones that we rename; silence becomes ''."""
+    fillers = dict.fromkeys(options.silence_phones, "") | dict.fromkeys(options.noise_phones, NOISE_NAME)
+    speech = {phone: count for phone, count in counts.items() if phone not in fillers}
+    arpabet = sum(count for phone, count in speech.items() if (phone.upper() if any_case else phone) in _ARPABET)
+    names = {}
+    if options.stress == "strip":
+        names = {phone: phone[:-1] for phone in speech if len(phone) > 1 and phone[-1].isdigit()}
+    elif options.stress == "auto" and arpabet >= _ARPABET_SHARE * sum(speech.values()):
+        names = {phone: phone[:-1] for phone in speech if phone.upper() in _UNSTRESSED}
+    return names | {phone: name for phone, name in fillers.items() if phone in counts}
+
+
+def letter_entries(words: Iterable[str]) -> list[Entry]:
+    """Each word pronounced as it is spelt. Tags are noise, and words of punctuation alone are silence."""
+    return [Entry(word, (NOISE_NAME,) if is_tag(word) else letters(word)) for word in sorted(set(words))]
+
+
+def spoken_punctuation(entries: Sequence[Entry]) -> list[Entry]:
+    """WSJ's words such as ``?QUESTION-MARK``, joined from the lexicon's own "question" and "mark", in its case."""
+    known = defaultdict(list)
+    for entry in entries:
+        known[fold(entry.word)].append(entry.phones)
+    used = {phone for entry in entries for phone in entry.phones}
+    for word, spelt in _NOT_IN_CMUDICT.items():
+        if word not in known and used.issuperset(spelt.split()):
+            known[word] = [tuple(spelt.split())]
+    lower = 2 * sum(entry.word.islower() for entry in entries) > len(entries)
+    added = []
+    for word in _PUNCTUATION:
+        if fold(word) not in known:
+            for parts in itertools.product(*(known.get(part, []) for part in re.findall("[a-z]+", fold(word)))):
+                added.append(Entry(word.lower() if lower else word, tuple(itertools.chain(*parts))))
+    return added

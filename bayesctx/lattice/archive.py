@@ -1,0 +1,67 @@
+"""Folders of lattices or N-best lists: an index, and one part for each chunk of utterances."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.formats.ragged import stack_records, unstack_record
+from bayesctx.lattice.lattice import Lattice, Weights
+
+_INDEX = BundleFormat("lattice index", 1)
+_PART = BundleFormat("lattices", 1)
+_INDEX_FILE = "lattices.npz"
+
+
+def part_name(number: int) -> str:
+    """The file of the part `number`, counted from 0."""
+    return f"lattices.{number + 1}.npz"
+
+
+def write_lattices(path: Path, lattices: Mapping[str, Lattice]) -> None:
+    """Write one part."""
+    _PART.write(path, stack_records([array_fields(lattice) for lattice in lattices.values()]), {"ids": list(lattices)})
+
+
+def read_lattices(path: Path) -> dict[str, Lattice]:
+    """One part, by utterance id."""
+    bundle = _PART.read(path)
+    return {key: Lattice(**unstack_record(bundle.arrays, index)) for index, key in enumerate(bundle.meta["ids"])}
+
+
+@dataclass(frozen=True)
+class LatticeArchive:
+    """What the lattices in a folder share."""
+
+    folder: Path
+    words: Sequence[str]
+    phones: tuple[str, ...]
+    weights: Weights  # those that the lattices were pruned or ranked with
+    part_ids: Sequence[Sequence[str]]  # the utterances of each part
+    is_nbest: bool
+
+    @classmethod
+    def open(cls, folder: Path) -> "LatticeArchive":
+        """Read the index."""
+        meta = _INDEX.read(folder / _INDEX_FILE).meta
+        weights = Weights(**meta["weights"])
+        return cls(folder, meta["words"], tuple(meta["phones"]), weights, meta["part_ids"], meta["is_nbest"])
+
+    def write_index(self) -> None:
+        """Write the index into `folder`, where the parts belong under `part_name`."""
+        meta = {name: getattr(self, name) for name in ("words", "phones", "part_ids", "is_nbest")}
+        _INDEX.write(self.folder / _INDEX_FILE, {}, meta | {"weights": asdict(self.weights)})
+
+    @property
+    def parts(self) -> list[Path]:
+        """The files that `read_lattices` reads."""
+        return [self.folder / part_name(number) for number in range(len(self.part_ids))]
+
+    @property
+    def files(self) -> list[Path]:
+        """The index and the parts, for a fingerprint."""
+        return [self.folder / _INDEX_FILE, *self.parts]
+
+    def __iter__(self) -> Iterator[tuple[str, Lattice]]:
+        for part in self.parts:
+            yield from read_lattices(part).items()

@@ -1,0 +1,1 @@
+"""The side papers, each whole in its folder. The main pipeline imports nothing from here."""

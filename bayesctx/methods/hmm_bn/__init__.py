@@ -1,0 +1,1 @@
+"""The hybrid HMM/BN (Sakti, Markov and Nakamura, 2006)."""

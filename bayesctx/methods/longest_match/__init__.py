@@ -1,0 +1,1 @@
+"""Longest-match units for a fixed vocabulary."""

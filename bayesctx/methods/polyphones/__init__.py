@@ -1,0 +1,1 @@
+"""Polyphones by two-stage clustering (Finke and Rogina, 1997)."""

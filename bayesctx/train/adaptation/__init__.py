@@ -1,0 +1,1 @@
+"""Feature transforms: LDA and MLLT, fMLLR and speaker-adaptive training."""

@@ -1,0 +1,1 @@
+"""Boosted maximum mutual information (MMI)."""

@@ -1,0 +1,176 @@
+"""Boosted maximum mutual information (Povey and others, 2008), on alignments and lattices that are made once.
+
+The objective is, summed over utterances, with k = 1 / lm_weight:
+
+    ln p(X | transcript)^k - ln sum over lattice paths of p(X | path)^k P(path) exp(boost * frames in the wrong phone)
+
+It leaves out the transcript's own language-model probability, which is a constant.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bayesctx.config import require
+from bayesctx.errors import InputError
+from bayesctx.features.feature_set import FeatureSet
+from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.formats.ragged import stack_records, unstack_record
+from bayesctx.jobs.stage import JobOptions, Stage, run_stage
+from bayesctx.kernels import kernel
+from bayesctx.lang.phones import FILLERS, NOISE, PLACES
+from bayesctx.lattice.archive import LatticeArchive, read_lattices
+from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, model_file
+from bayesctx.search.alignments import AlignmentArchive, StateAlignment, read_alignments
+from bayesctx.search.segments import align_segments
+from bayesctx.train.discriminative.extended_baum_welch import add_moments, empty_moments, update_gaussians
+from bayesctx.train.gmm.lattice_posteriors import SegmentLattice, summed
+from bayesctx.train.gmm.posteriors import Gaussians, StatePosteriors, mixtures_of
+
+log = logging.getLogger(__name__)
+_EXAMPLES = BundleFormat("MMI examples", 1)
+_MOMENTS = BundleFormat("MMI statistics", 1)
+_MAX_SHARDS = 64  # each writes statistics as large as the model
+
+
+@dataclass(frozen=True)
+class MmiOptions:
+    """The ``[mmi]`` table."""
+
+    iterations: int
+    lm_weight: float
+    boost: float
+    damping: float
+    smoothing: float
+
+    def __post_init__(self) -> None:
+        require(self.iterations >= 1, "iterations", "1 or more")
+        require(self.boost >= 0, "boost", "0 or more")
+        require(self.damping >= 1, "damping", "1 or more")
+        for name in ("lm_weight", "smoothing"):
+            require(getattr(self, name) > 0, name, "above 0")
+
+
+def phone_errors(rivals: SegmentLattice, reference: StateAlignment) -> np.ndarray:
+    """For each segment, its frames in which the reference has another phone. Silence and noise make no errors."""
+    spoken = np.repeat(reference.phones // PLACES, reference.durations.sum(axis=1))
+    return _count_errors(rivals.triphones[:, 1] // PLACES, rivals.starts, rivals.ends, spoken)
+
+
+def contrast(
+    model: AcousticModel, frames: np.ndarray, reference: StateAlignment, rivals: SegmentLattice, options: MmiOptions
+) -> tuple[StatePosteriors, float]:
+    """The reference's posteriors less the lattice's, so that what they share cancels; and the objective."""
+    scores = align_segments(model, frames, reference.segments)
+    wanted = StatePosteriors.of_alignment(model, replace(reference, durations=scores.durations))
+    found, total = rivals.posteriors(model, frames, options.lm_weight, options.boost * phone_errors(rivals, reference))
+    # A word that the lexicon lacks is aligned as noise, and says nothing against the phones that were heard in it.
+    is_known = np.repeat(reference.phones != NOISE, reference.durations.sum(axis=1))
+    cells = summed(
+        wanted._replace(weights=1.0 * is_known), found._replace(weights=-found.weights * is_known[found.frames])
+    )
+    return cells, (
+        scores.frame_scores.sum(dtype=np.float64) - scores.transition_costs.sum()
+    ) / options.lm_weight - total
+
+
+def train_mmi(data: Path, model_dir: Path, lattices: Path, out: Path, options: MmiOptions, jobs: JobOptions) -> None:
+    """The ``train-mmi`` stage."""
+    if out.resolve() == model_dir.resolve():
+        raise InputError("the output would replace the model that it starts from", out, remedy="Choose another OUT.")
+    features, start = FeatureSet.open(data), AcousticModel.load(model_dir)
+    alignments, rivals = AlignmentArchive.open(model_dir), LatticeArchive.open(lattices.resolve())
+    mixtures_of(start, model_dir)
+    start.check_features(features.settings, data)
+    start.check_phones(alignments.phones, model_dir)
+    start.check_phones(rivals.phones, lattices)
+    if rivals.is_nbest or max(start.context.left, start.context.right) > 1:
+        remedy = "Give a triphone model, and lattices from 'bayesctx decode' of the training data."
+        raise InputError("MMI takes neither N-best lists nor wide contexts", lattices, remedy=remedy)
+    aligned_in = {key: part for part, ids in zip(alignments.parts, alignments.part_ids, strict=True) for key in ids}
+    chunks = [features.subset(key for key in ids if key in aligned_in) for ids in rivals.part_ids]
+    tasks = [
+        (chunk, part, sorted({aligned_in[key] for key in chunk.ids}), rivals.weights.word_penalty)
+        for chunk, part in zip(chunks, rivals.parts, strict=True)
+        if chunk.ids
+    ]
+    if not tasks:
+        remedy = "Decode the training data that the model's folder has alignments of."
+        raise InputError("no utterance has features, an alignment and a lattice", lattices, remedy=remedy)
+
+    def build(stage: Stage) -> None:
+        examples = list(zip((task[0] for task in tasks), stage.map("prepare", _prepare, tasks), strict=True))
+        shards = [examples[first::_MAX_SHARDS] for first in range(min(len(examples), _MAX_SHARDS))]
+        model = model_file(model_dir).resolve()
+        for number in range(1, options.iterations + 1):
+            model = _iterate(stage, f"iteration{number}", shards, model, options)
+        stage.keep(model, MODEL_FILE)
+
+    inputs = [*features.files, model_file(model_dir), *alignments.files, *rivals.files]
+    run_stage("train-mmi", out, inputs=inputs, options={"mmi": options}, build=build, jobs=jobs)
+
+
+def _iterate(
+    stage: Stage, step: str, shards: Sequence[list[tuple[FeatureSet, Path]]], start: Path, options: MmiOptions
+) -> Path:
+    files = stage.map(step, _accumulate, [(shard, start, options) for shard in shards])
+
+    def update(path: Path) -> None:
+        model = AcousticModel.load(start)
+        mixtures = mixtures_of(model)
+        moments, objective, frames = empty_moments(mixtures), 0.0, 0
+        for part in map(_MOMENTS.read, files):
+            moments += part["moments"]
+            objective, frames = objective + part.meta["objective"], frames + part.meta["frames"]
+        replace(model, outputs=update_gaussians(mixtures, moments, options.damping, options.smoothing)).save(path)
+        log.info("%s: the objective was %.6f a frame.", step, objective / frames)
+
+    updated = stage.once(f"{step}-update", update)
+    stage.discard(*files)
+    return updated
+
+
+def _prepare(task: tuple[FeatureSet, Path, list[Path], float], path: Path) -> None:
+    features, lattice_part, alignment_parts, word_penalty = task
+    lattices = read_lattices(lattice_part)
+    alignments = {key: each for part in alignment_parts for key, each in read_alignments(part).items()}
+    records = []
+    for key, count in features.frame_counts.items():
+        if alignments[key].durations.sum() != count or lattices[key].node_frame[-1] > count:
+            cause = f"the alignment or the lattice of '{key}' does not fit its {count} frames"
+            raise InputError(cause, features.path, remedy="Align and decode these features again.")
+        rivals = SegmentLattice.of(lattices[key], word_penalty)
+        records.append(array_fields(rivals) | array_fields(alignments[key]))
+    _EXAMPLES.write(path, stack_records(records))
+
+
+def _accumulate(task: tuple[list[tuple[FeatureSet, Path]], Path, MmiOptions], path: Path) -> None:
+    examples, model_path, options = task
+    model = AcousticModel.load(model_path)
+    mixtures = mixtures_of(model)
+    gaussians, moments, objective, frame_count = Gaussians.of(mixtures), empty_moments(mixtures), 0.0, 0
+    for features, file in examples:
+        stacked = _EXAMPLES.read(file).arrays
+        for index, key in enumerate(features.ids):
+            record, frames = unstack_record(stacked, index), features.read(key)
+            reference = StateAlignment(*(record.pop(name) for name in ("phones", "durations", "log_likelihood")))
+            rivals = SegmentLattice(**record)
+            if rivals.ends.max(initial=0) == len(frames):  # or else the search lost its way
+                cells, own = contrast(model, frames, reference, rivals, options)
+                add_moments(moments, mixtures, frames, gaussians.shares(frames, cells))
+                objective += own
+            frame_count += len(frames)
+    _MOMENTS.write(path, {"moments": moments.astype(np.float32)}, {"objective": objective, "frames": frame_count})
+
+
+@kernel
+def _count_errors(phones: np.ndarray, starts: np.ndarray, ends: np.ndarray, spoken: np.ndarray) -> np.ndarray:
+    errors = np.zeros(len(phones))
+    for segment in range(len(phones)):
+        if phones[segment] >= FILLERS:
+            for phone in spoken[starts[segment] : ends[segment]]:
+                errors[segment] += phone != phones[segment]
+    return errors

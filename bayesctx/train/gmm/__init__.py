@@ -1,0 +1,1 @@
+"""Estimating Gaussian mixtures from alignments and lattices."""

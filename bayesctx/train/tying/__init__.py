@@ -1,0 +1,1 @@
+"""Growing a tying: decision trees, or MDL-SSS."""

@@ -1,0 +1,49 @@
+"""Questions for decision trees, found from the data, so that any phone set works."""
+
+import numpy as np
+
+from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, PLACES
+from bayesctx.train.gmm.moments import spread
+
+_PLACE_SETS = ([ALONE], [BEGIN], [INSIDE], [END], [ALONE, BEGIN], [ALONE, END], [BEGIN, END])
+
+
+def find_phone_sets(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """Moments (phones, positions, 2D + 1) -> sets of phones that sound alike, bool (sets, phones).
+
+    Phones are clustered bottom-up by the likelihood that pooling them loses, once at each position and once at all:
+    a left neighbour matters by how it ends, a right one by how it begins. Every cluster is a set.
+    """
+    views = [moments[:, [position]] for position in range(moments.shape[1])] + [moments]
+    return np.unique(np.concatenate([_clusters(view, floor) for view in views]), axis=0)
+
+
+def placed_sets(phone_sets: np.ndarray) -> np.ndarray:
+    """A tree's `sets`: those of phones in any place, then those of places in the word. None holds a hidden phone."""
+    places = np.tile(np.arange(PLACES), phone_sets.shape[1])
+    sets = np.concatenate([np.repeat(phone_sets, PLACES, axis=1), [np.isin(places, each) for each in _PLACE_SETS]])
+    return np.pad(sets, ((0, 0), (0, 1)))
+
+
+def _clusters(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    members = np.eye(len(moments), dtype=np.bool_)
+    found = list(members.copy())
+    # Equal counts, so that clusters follow sound rather than frequency.
+    moments = moments / np.maximum(moments[..., :1], 1)
+    alive = moments[..., 0].sum(axis=1) > 0
+
+    def losses(phone: int) -> np.ndarray:
+        own = spread(moments, floor).sum(axis=1)
+        pooled = spread(moments + moments[phone], floor).sum(axis=1) - own - own[phone]
+        return np.where(alive & alive[phone] & (np.arange(len(moments)) != phone), pooled, np.inf)
+
+    loss = np.array([losses(phone) for phone in range(len(moments))])
+    for _ in range(alive.sum() - 2):
+        kept, gone = np.unravel_index(np.argmin(loss), loss.shape)
+        moments[kept] += moments[gone]
+        members[kept] |= members[gone]
+        alive[gone] = False
+        loss[gone], loss[:, gone] = np.inf, np.inf
+        loss[kept] = loss[:, kept] = losses(int(kept))
+        found.append(members[kept].copy())
+    return np.array(found)
