@@ -18,7 +18,6 @@ from bayesctx.formats.text import some
 from bayesctx.jobs.stage import Stage, run_stage
 
 log = logging.getLogger(__name__)
-_USUAL_SHIFT_MS = 10.0  # imported features do not state theirs
 
 
 @dataclass(frozen=True)
@@ -93,12 +92,11 @@ def hours_of(folder: Path) -> float:
     utterances = DataDir.load(folder).utterances.values()
     if all(each.audio and not each.is_command for each in utterances):
         return sum(map(duration, utterances)) / 3600
-    return sum(_seconds(FeatureSet.open(folder)).values()) / 3600
+    return FeatureSet.open(folder).hours
 
 
 def _seconds(features: FeatureSet) -> dict[str, float]:
-    shift = features.settings.get("shift_ms", _USUAL_SHIFT_MS) / 1000
-    return {key: shift * count for key, count in features.frame_counts.items()}
+    return {key: features.frame_shift * count for key, count in features.frame_counts.items()}
 
 
 def _features_of(folder: Path) -> FeatureSet | None:

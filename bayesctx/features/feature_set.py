@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesctx.errors import InputError, NewerFileError
+from bayesctx.features.front_end import EXTERNAL, frame_shift
 from bayesctx.features.transforms import TRANSFORMS_FILE, Transforms
 from bayesctx.formats.kaldi import Location, MatrixReader, read_scp, write_scp
 from bayesctx.formats.text import parse_count, quoted, read_lines, read_text, write_lines
@@ -60,11 +61,11 @@ class FeatureSet:
             raise InputError("every matrix in this index is empty", index, remedy=_AGAIN)
         named = {key: value for _, key, value in _pairs(path / "utt2spk")}
         speakers = {key: named.get(key, key) for key in ids}
-        settings = about.get("settings") or {"kind": "external", "dim": reader.shape(locations[ids[0]])[1]}
+        settings = about.get("settings") or {"kind": EXTERNAL, "dim": reader.shape(locations[ids[0]])[1]}
         if transforms and (transforms.settings != settings or set(ids) - set(transforms.adaptation or ids)):
             remedy = "Run the stage that wrote this data directory again."
             raise InputError("these transforms belong to other features", path / TRANSFORMS_FILE, remedy=remedy)
-        has_statics = settings["kind"] != "external" and (path / "statics.scp").is_file()
+        has_statics = settings["kind"] != EXTERNAL and (path / "statics.scp").is_file()
         statics = locate_archives(path / "statics.scp", about.get("folder")) if has_statics else {}
         digest = about.get("digest", "")
         return cls(path, ids, counts, speakers, settings, digest, locations, statics, transforms).subset(ids)
@@ -72,6 +73,16 @@ class FeatureSet:
     @property
     def dim(self) -> int:
         return self.settings["dim"]
+
+    @property
+    def frame_shift(self) -> float:
+        """The seconds from one frame to the next."""
+        return frame_shift(self.settings)
+
+    @property
+    def hours(self) -> float:
+        """The length of all the utterances."""
+        return sum(self.frame_counts.values()) * self.frame_shift / 3600
 
     @property
     def base_settings(self) -> dict[str, Any]:
@@ -94,12 +105,12 @@ class FeatureSet:
 
     def read_for_splicing(self, utterance_id: str) -> np.ndarray:
         """What a projection starts from: our own statics, or another tool's features as they are."""
-        is_external = self.settings["kind"] == "external"
+        is_external = self.settings["kind"] == EXTERNAL
         return self._read_checked(utterance_id) if is_external else self.read_statics(utterance_id)
 
     def transformed(self, transforms: Transforms) -> "FeatureSet":
         """The same utterances under `transforms`, in place of any that they have."""
-        locations = self.locations if self.settings["kind"] == "external" else self.static_locations
+        locations = self.locations if self.settings["kind"] == EXTERNAL else self.static_locations
         if missing := [key for key in self.ids if key not in locations]:
             cause = f"there are no static features (statics.scp) for {quoted(missing[0])}"
             raise InputError(cause, self.path, remedy=_AGAIN)

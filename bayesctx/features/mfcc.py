@@ -4,7 +4,8 @@ import functools
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 import scipy.fft
@@ -12,7 +13,7 @@ from numpy.lib.stride_tricks import as_strided
 from python_speech_features import get_filterbanks, lifter
 
 from bayesctx.config import require
-from bayesctx.errors import InputError
+from bayesctx.features.front_end import Analysis, FrontEnd, samples_in
 
 # Few enough frames for a batch's spectra to stay in the cache.
 _BATCH_FRAMES = 128
@@ -53,10 +54,6 @@ class MfccOptions:
     def dim(self) -> int:
         return 2 * self.cepstra + 1
 
-    def check_rate(self, rate: int) -> None:
-        """Refuse a filterbank that does not suit the sample rate."""
-        _analyser(rate, self)
-
     def settings(self, rate: int) -> dict[str, Any]:
         """What identifies such features, as `FeatureSet.settings` has it."""
         return {"kind": "mfcc", "dim": self.dim, "rate": rate, **asdict(self)}
@@ -64,10 +61,38 @@ class MfccOptions:
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> "MfccOptions":
         """The inverse of `settings`."""
-        if settings.get("kind") != "mfcc":
-            remedy = "Train on features from 'bayesctx mfcc'."
-            raise InputError("these features came from another tool, so cannot be made from audio", remedy=remedy)
         return cls(**{field.name: settings[field.name] for field in fields(cls)})
+
+
+class MfccFrontEnd(FrontEnd):
+    """Its statics are the cepstra from c1, then log power."""
+
+    def __init__(self, options: MfccOptions, rate: int) -> None:
+        _analyser(rate, options)  # refuses a filterbank that does not suit the sample rate
+        self.options, self.rate, self.normalise = options, rate, options.normalise
+        self.static_dim, self.level_columns = options.kept_cepstra + 1, (options.kept_cepstra,)
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any], system: Path | None) -> Self:
+        return cls(MfccOptions.from_settings(settings), settings["rate"])
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.options.settings(self.rate)
+
+    def analyse(self, blocks: Iterable[np.ndarray], seed: int) -> Analysis:
+        statics = stream_statics(blocks, self.rate, self.options, seed)
+        return Analysis(statics, statics[:, -1].copy())
+
+    def features(self, statics: np.ndarray) -> np.ndarray:
+        return paper_features(statics, self.options)
+
+    @functools.cached_property
+    def silent_energy(self) -> float:
+        return float(self.analyse([np.zeros(self.rate, np.float32)], 0).energy.max())
+
+    def spliced_columns(self, most: int) -> tuple[int, ...]:
+        return (*range(min(most, self.options.kept_cepstra)), *self.level_columns)
 
 
 def utterance_seed(utterance_id: str) -> int:
@@ -124,7 +149,7 @@ def paper_features(statics: np.ndarray, options: MfccOptions) -> np.ndarray:
 
 class _Analyser:
     def __init__(self, rate: int, options: MfccOptions) -> None:
-        length, self.shift = (int(ms * rate / 1000 + 0.5) for ms in (options.window_ms, options.shift_ms))
+        length, self.shift = (samples_in(ms, rate) for ms in (options.window_ms, options.shift_ms))
         self.window = np.hamming(length).astype(np.float32)
         self.size, self.floor = 1 << (length - 1).bit_length(), options.energy_floor
         high = min(options.high_hz, rate / 2)

@@ -20,6 +20,11 @@ class Weights:
     word_penalty: float
 
 
+def arc_budget(per_second: int, frames: int, frame_shift: float) -> int:
+    """The most arcs that an utterance may keep. It is allowed one second more than it lasts, to spare short ones."""
+    return int(per_second * (frames * frame_shift + 1) + 1e-6)
+
+
 @dataclass(frozen=True)
 class Lattice:
     """Paths run from node 0 to the last node. Arcs are sorted by source and lead to higher nodes.

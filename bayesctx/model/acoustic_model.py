@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesctx.errors import InputError
+from bayesctx.features.front_end import frame_shift
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
 from bayesctx.model.context import Context, ContextCounts
 from bayesctx.model.interfaces import OutputModel, Tying
@@ -44,6 +45,11 @@ class AcousticModel:
     def state_count(self) -> int:
         """How many tied states the model has."""
         return len(self.self_loop)
+
+    @property
+    def frame_shift(self) -> float:
+        """The seconds from one of its frames to the next."""
+        return frame_shift(self.features)
 
     def transition_costs(self) -> tuple[np.ndarray, np.ndarray]:
         """Each state's cost per frame and per visit: n frames at self-loop p cost -(n - 1) ln p - ln(1 - p)."""

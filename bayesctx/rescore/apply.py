@@ -7,6 +7,7 @@ from typing import Any
 
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.features.front_end import frame_shift
 from bayesctx.formats.spans import Span, write_ctm
 from bayesctx.formats.text import write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
@@ -14,13 +15,12 @@ from bayesctx.lattice.mbr import TimedWords
 from bayesctx.rescore.settings import Settings, read_json, write_json
 from bayesctx.rescore.store import ScoredLists
 
-_USUAL_SHIFT_MS = 10.0
 _WORDS = "timed words", 1
 
 
 def timed_spans(found: TimedWords, vocabulary: Sequence[str], features: Mapping[str, Any]) -> list[Span]:
     """Spelt words with times in seconds; `features` are the settings of the frames."""
-    shift = features.get("shift_ms", _USUAL_SHIFT_MS) / 1000
+    shift = frame_shift(features)
     columns = zip(*(each.tolist() for each in (found.words, found.starts, found.ends, found.confidences)), strict=True)
     return [Span(vocabulary[word], start * shift, end * shift, confidence) for word, start, end, confidence in columns]
 

@@ -14,7 +14,7 @@ from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph
 from bayesctx.jobs.origin import write_origin
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lattice.archive import LatticeArchive, part_name, read_lattices, write_lattices
-from bayesctx.lattice.lattice import Lattice, Weights
+from bayesctx.lattice.lattice import Lattice, Weights, arc_budget
 from bayesctx.lattice.nbest import nbest_list
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.model.acoustic_model import AcousticModel, model_file
@@ -51,7 +51,7 @@ class LatticeDecoder:
         log.info("%s: %d frames, %.0f units active.", name, len(frames), trellis.mean_active)
         if not trellis.is_complete:
             log.info("%s: no hypothesis ends a word at the last frame; keeping the words before.", name)
-        max_arcs = options.max_arcs * (len(frames) + 100) // 100
+        max_arcs = arc_budget(options.max_arcs, len(frames), self._first_pass.model.frame_shift)
         links = trellis.within(options.lattice_beam, 4 * max_arcs)
         return word_lattice(links, self.graph.vocabulary, self.graph.lm, self.weights, options.lattice_beam, max_arcs)
 

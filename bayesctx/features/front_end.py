@@ -1,0 +1,99 @@
+"""What every front end offers, and how one is found from the settings that features and models carry.
+
+A front end turns samples into *statics*, one vector a frame, and gives each frame's energy apart. The statics are
+normalised by a mean, and only then made into the features that a model sees, or spliced by a projection.
+"""
+
+import importlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from bayesctx.errors import InputError
+
+EXTERNAL = "external"  # the kind of features that another tool made
+USUAL_SHIFT_MS = 10.0  # features that state no frame shift have this one
+# The `kind` that settings store -> the module and the class of its front end, which is imported only when used.
+_KINDS = {"mfcc": ("features.mfcc", "MfccFrontEnd")}
+
+
+class Analysis(NamedTuple):
+    """The frames of one utterance, before normalisation."""
+
+    statics: np.ndarray  # (T, static_dim)
+    energy: np.ndarray  # (T,) float32 log power
+
+
+class FrontEnd(ABC):
+    """From samples at `rate`, on the 16-bit scale, to frames."""
+
+    rate: int
+    normalise: str  # whose mean is taken from the statics: "speaker", "utterance" or "none"
+    static_dim: int
+    level_columns: tuple[int, ...] = ()  # the statics that change with the volume of a recording
+    statics_are_features = False  # then a data directory stores them only once
+
+    @classmethod
+    @abstractmethod
+    def from_settings(cls, settings: Mapping[str, Any], system: Path | None) -> Self:
+        """The inverse of `settings`. `system` is a finished system's folder, which may hold files for it."""
+
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """What identifies its features, as `FeatureSet.settings` has it."""
+
+    @abstractmethod
+    def analyse(self, blocks: Iterable[np.ndarray], seed: int) -> Analysis:
+        """Analyse consecutive blocks of samples; the result does not depend on where they were cut."""
+
+    @abstractmethod
+    def features(self, statics: np.ndarray) -> np.ndarray:
+        """Normalised statics (T, static_dim) -> (T, dim) float32."""
+
+    @property
+    @abstractmethod
+    def silent_energy(self) -> float:
+        """The highest energy that a frame of digital silence has."""
+
+    def spliced_columns(self, most: int) -> tuple[int, ...]:
+        """The statics that a projection starts from, of which `most` may describe the spectrum's shape."""
+        return tuple(range(self.static_dim))
+
+    @property
+    def frame_shift(self) -> float:
+        """The seconds from one frame to the next."""
+        return frame_shift(self.settings)
+
+
+def front_end_of(settings: Mapping[str, Any], system: Path | None = None) -> FrontEnd:
+    """The front end that made features with these settings, whatever transforms came after it."""
+    kind = settings.get("kind")
+    if kind == EXTERNAL:
+        remedy = "Train on features from 'bayesctx mfcc'."
+        raise InputError("these features came from another tool, so cannot be made from audio", remedy=remedy)
+    if kind not in _KINDS:
+        raise InputError(f"this release has no front end of the kind '{kind}'", system, remedy="Upgrade bayesctx.")
+    module, name = _KINDS[kind]
+    return getattr(importlib.import_module(f"bayesctx.{module}"), name).from_settings(settings, system)
+
+
+def frame_shift(settings: Mapping[str, Any]) -> float:
+    """The seconds from one frame to the next. Our own front ends step by a whole number of samples."""
+    shift_ms, rate = settings.get("shift_ms", USUAL_SHIFT_MS), settings.get("rate")
+    return samples_in(shift_ms, rate) / rate if rate else shift_ms / 1000
+
+
+def samples_in(milliseconds: float, rate: int) -> int:
+    """The nearest whole number of samples."""
+    return int(milliseconds * rate / 1000 + 0.5)
+
+
+def spliced_columns(settings: Mapping[str, Any], most: int) -> tuple[int, ...]:
+    """`FrontEnd.spliced_columns` for any features; another tool's are spliced whole."""
+    if settings["kind"] == EXTERNAL:
+        return tuple(range(settings["dim"]))
+    return front_end_of(settings).spliced_columns(most)
