@@ -98,7 +98,7 @@ def train_pronunciations(data: Path, lang: Path, alignments: Path, out: Path, co
     pronunciations.train_pronunciations(data, lang, alignments, out, options, jobs)
 
 
-@command("train-mmi", example="sat/data/train mmi/rivals sat mmi")
+@command("train-mmi", example="sat/data/train mmi/denominator sat mmi")
 @click.argument("data", type=EXISTING_FOLDER)
 @click.argument("lattices", type=EXISTING_FOLDER)
 @click.argument("model", type=EXISTING_FOLDER)
@@ -108,8 +108,8 @@ def train_pronunciations(data: Path, lang: Path, alignments: Path, out: Path, co
 def train_mmi(data: Path, lattices: Path, model: Path, out: Path, config: Config, jobs: JobOptions) -> None:
     """Train a model further by boosted MMI.
 
-    The folder MODEL holds a model and its alignments of DATA. LATTICES come from decoding DATA with a weak language
-    model, such as a unigram. The new model keeps the tying, so it decodes with the old one's graph.
+    The folder MODEL holds a model and its alignments of DATA. LATTICES are the denominator lattices, from decoding
+    DATA with a weak language model such as a unigram. The new model keeps the tying, so it uses the old one's graph.
     """
     from bayesctx.train.discriminative import mmi
 

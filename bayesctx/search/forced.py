@@ -1,9 +1,10 @@
-"""Forced alignment: the search, held to a transcript's words."""
+"""Forced alignment: the decoder searches a graph that allows only the transcript's words."""
 
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def align_words(
 
 
 def align_phones(model: AcousticModel, frames: np.ndarray, phones: np.ndarray, ends: np.ndarray) -> StateAlignment:
-    """Find the states inside placed phones whose last frames are known."""
+    """Align the states inside word-position-dependent phones whose last frames are known."""
     starts = np.append(0, ends[:-1])
     scores = align_segments(model, frames, Segments(phone_windows(phones), starts, ends))
     return StateAlignment(phones.astype(np.int16), scores.durations, np.add.reduceat(scores.frame_scores, starts))
@@ -97,7 +98,7 @@ def align_chunks(
     stage: Stage, step: str, chunks: Sequence[TranscribedChunk], model: Path, options: AlignOptions
 ) -> list[AlignedChunk]:
     """Align in shards, as one step of a stage."""
-    paths = stage.map(step, _align_chunk, [(chunk, model.resolve(), options) for chunk in chunks])
+    paths = stage.map(step, _align_chunk, [_AlignTask(chunk, model.resolve(), options) for chunk in chunks])
     return [AlignedChunk(chunk.features, path) for chunk, path in zip(chunks, paths, strict=True)]
 
 
@@ -138,13 +139,18 @@ def force_align(
     run_stage("force-align", out, inputs=inputs, options={"align": options}, build=build, jobs=jobs)
 
 
-def _align_chunk(task: tuple[TranscribedChunk, Path, AlignOptions], path: Path) -> None:
-    chunk, model_path, options = task
-    model, lang = AcousticModel.load(model_path), Lang.load(chunk.lang)
+class _AlignTask(NamedTuple):
+    chunk: TranscribedChunk
+    model_path: Path
+    options: AlignOptions
+
+
+def _align_chunk(task: _AlignTask, path: Path) -> None:
+    model, lang = AcousticModel.load(task.model_path), Lang.load(task.chunk.lang)
     aligned = {}
-    for key, words in chunk.words.items():
-        frames = chunk.features.read(key)
-        if alignment := align_words(model, lang, words, frames, options):
+    for key, words in task.chunk.words.items():
+        frames = task.chunk.features.read(key)
+        if alignment := align_words(model, lang, words, frames, task.options):
             aligned[key] = alignment
         else:
             log.info("%s: %d words do not fit its %d frames.", key, len(words), len(frames))

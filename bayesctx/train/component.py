@@ -1,4 +1,4 @@
-"""Training a model of any context on alignments: the one trainer behind the baseline and every component."""
+"""Training a model of any context on alignments. The triphone baseline and every component are trained this way."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -69,7 +69,7 @@ def train_triphones(
     align: AlignOptions,
     jobs: JobOptions,
 ) -> None:
-    """The ``train-tri`` stage: in each round, a new model and then its alignments. `out` gets the last of both."""
+    """The ``train-tri`` stage. Each round trains a model and aligns with it; `out` gets those of the last round."""
     require(rounds >= 1, "rounds", "1 or more")
     features, archive = FeatureSet.open(data), AlignmentArchive.open(alignments)
     check_same_phones(archive, lang_dir)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,8 +51,9 @@ def said_variants(lang: Lang, words: np.ndarray, phones: np.ndarray) -> list[tup
 
 
 def with_counts(lang: Lang, counts: np.ndarray, options: PronunciationOptions) -> Lang:
-    """From how often each pronunciation came before a word, a pause or the utterance's end (P, 3).
+    """Give `lang` new probabilities of pronunciations and pauses.
 
+    `counts` (P, 3) says how often each pronunciation came before a word, a pause or the utterance's end.
     The lexicon's own probabilities are the prior, so words that training never saw keep theirs.
     """
     weights = counts.sum(axis=1) + options.variant_prior * np.exp(-lang.pron_cost.astype(np.float64))
@@ -76,7 +78,7 @@ def train_pronunciations(
     def build(stage: Stage) -> None:
         lang, transcripts = Lang.load(lang_dir), read_transcripts(data)
         tasks = [
-            (part, {key: transcripts[key] for key in ids if key in transcripts}, lang_dir.resolve())
+            _CountTask(part, {key: transcripts[key] for key in ids if key in transcripts}, lang_dir.resolve())
             for part, ids in zip(archive.parts, archive.part_ids, strict=True)
         ]
         counts, odd = np.zeros((len(lang.pron_cost), 3)), []
@@ -105,11 +107,17 @@ def _split_words(phones: list[int]) -> Iterator[tuple[list[int], int]]:
             start = at + 1
 
 
-def _count(task: tuple[Path, dict[str, tuple[str, ...]], Path], path: Path) -> None:
-    part, transcripts, lang_dir = task
-    lang, alignments = Lang.load(lang_dir), read_alignments(part)
+class _CountTask(NamedTuple):
+    part: Path  # of the alignments
+    transcripts: dict[str, tuple[str, ...]]
+    lang_dir: Path
+
+
+def _count(task: _CountTask, path: Path) -> None:
+    lang, alignments = Lang.load(task.lang_dir), read_alignments(task.part)
     said = {
-        key: said_variants(lang, lang.word_ids(words), alignments[key].phones) for key, words in transcripts.items()
+        key: said_variants(lang, lang.word_ids(words), alignments[key].phones)
+        for key, words in task.transcripts.items()
     }
     rows = np.array([row for each in said.values() for row in each or ()], np.int32).reshape(-1, 2)
     _COUNTS.write(path, {"said": rows}, {"odd": [key for key, each in said.items() if each is None]})

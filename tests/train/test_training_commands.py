@@ -2,15 +2,20 @@
 
 import resource
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from bayesctx.errors import InputError
 from bayesctx.evaluate.scoring import score_files
+from bayesctx.features.feature_set import FeatureSet
 from bayesctx.lattice.archive import LatticeArchive
 from bayesctx.lattice.nbest import chains
 from bayesctx.model.acoustic_model import AcousticModel
+from bayesctx.search import forced
 from bayesctx.search.alignments import AlignmentArchive
+from bayesctx.train.gmm.finite import save_trained
 
 
 @pytest.fixture
@@ -86,6 +91,47 @@ def test_a_phone_that_only_a_test_word_has_gets_a_finite_model(run, tiny_work, t
     model = AcousticModel.load(tmp_path / "mono")
     assert np.isfinite(model.outputs.score(np.zeros((1, 25)), np.arange(model.state_count))).all()
     assert "phones differ" in run("force-align T/data/dev lang T/tri ali")[2]
+
+
+@pytest.mark.parametrize("value", [np.nan, 1e30])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "train-mono T/data/train T/lang out",
+        "train-tri T/data/train T/lang T/mono out",
+        "train-tri --tying sss T/data/train T/lang T/mono out",
+        "train-mixtures T/data/train T/tri T/tri out",
+    ],
+)
+def test_training_stops_at_features_that_would_make_the_model_nan(run, tmp_path, monkeypatch, line, value):
+    read = FeatureSet.read
+    monkeypatch.setattr(FeatureSet, "read", lambda self, key: read(self, key) + (value if key == "train1-04" else 0))
+    status, _, errors = run(line)
+    assert status == 1 and "the features of" in errors and "train1-04" in errors and "train1-05" not in errors
+    assert not (tmp_path / "out/model.npz").exists()
+
+
+def test_monophone_training_stops_at_the_first_round_that_aligns_nothing(run, monkeypatch):
+    monkeypatch.setattr(forced, "align_words", lambda *_: None)
+    status, _, errors = run("train-mono T/data/dev T/lang out")
+    assert status == 1 and "no frames to train on" in errors and "round2" not in errors
+
+
+def test_a_model_with_a_nan_is_not_saved(tiny_work, tmp_path):
+    model = AcousticModel.load(tiny_work / "tri")
+    means = model.outputs.means.copy()
+    means[3, :2] = np.nan
+    with pytest.raises(InputError, match="step 'round2', because 2 of the model's means"):
+        save_trained(replace(model, outputs=replace(model.outputs, means=means)), tmp_path / "model.npz", "round2")
+    assert not (tmp_path / "model.npz").exists()
+
+
+def test_the_automatic_number_of_states_leaves_room_for_splits_and_too_few_are_reported(run, tiny_work, tmp_path):
+    monophones, line = AcousticModel.load(tiny_work / "mono").state_count, "train-component L3 T/data/train T/tri"
+    status, _, errors = run(f"{line} automatic --states 0 --states-at-one-hour 60")
+    assert status == 0 and "no state was split" not in errors
+    assert monophones < AcousticModel.load(tmp_path / "automatic").state_count < monophones + 10
+    assert "no state was split" in run(f"{line} few --states {monophones}")[2]
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ class Chains:
         return cls(starts, ends, np.searchsorted(bounds, frame_offsets))
 
     def posteriors(self, scores: np.ndarray, self_loop: np.ndarray) -> tuple[np.ndarray, float]:
-        """Each cell's log p(frame | node) and each node's chance of staying -> cell posteriors, log-likelihood."""
+        """Each cell's log p(frame | node) and each node's self-loop probability -> cell posteriors, log-likelihood."""
         offsets = offsets_of(self.ends - self.starts)
         if len(scores) != offsets[-1] or len(self_loop) != len(self.starts):
             raise ValueError("there must be a score for each cell, and a probability for each node")

@@ -19,7 +19,9 @@ from bayesctx.methods.hmm_bn.phone_classes import found_classes, listed_classes
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, model_file
 from bayesctx.model.context import MONOPHONE
 from bayesctx.search.alignments import AlignedChunk
-from bayesctx.train.gmm.retrain import mixtures_of, open_aligned
+from bayesctx.train.gmm.finite import save_trained
+from bayesctx.train.gmm.posteriors import mixtures_of
+from bayesctx.train.gmm.retrain import open_aligned
 from bayesctx.train.tying.context_stats import gather_context_stats, phone_moments
 
 log = logging.getLogger(__name__)
@@ -158,6 +160,6 @@ def _save_marginal(
 ) -> None:
     network = stats.network(options, total)
     outputs = network.marginalised(mixtures_of(model, stage.out))
-    replace(model, outputs=outputs).save(stage.out / MODEL_FILE)
+    save_trained(replace(model, outputs=outputs), stage.out / MODEL_FILE, "marginalise")
     average = len(network.means) / len(np.unique(stats.cells[:, STATE]))
     log.info("%d Gaussians; %.1f in an average state of speech.", outputs.gaussian_count, average)

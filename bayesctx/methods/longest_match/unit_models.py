@@ -31,7 +31,7 @@ from bayesctx.train.gmm.codebook_weights import shared_outputs, smoothed_self_lo
 
 log = logging.getLogger(__name__)
 SUMMARY_FILE, SUMMARY_VERSION = "units.json", 1
-_MAX_UNITS = np.iinfo(np.int16).max // PLACES - FILLERS  # a graph numbers placed phones in 16 bits
+_MAX_UNITS = np.iinfo(np.int16).max // PLACES - FILLERS  # a graph numbers its phones in 16 bits
 # A state is (its first row, the row after its last, the state of the phone that smooths it). A vowel's second half
 # has one state, so that a word has as many states, and the same least length, in demi-syllables as in phones.
 _WHOLE, _FIRST_HALF, _SECOND_HALF = ((0, 1, 0), (1, 3, 1), (3, 4, 2)), ((0, 1, 0), (1, 2, 1)), ((2, 4, 2),)

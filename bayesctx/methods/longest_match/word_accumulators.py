@@ -9,6 +9,7 @@ import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -29,6 +30,7 @@ from bayesctx.model.tree import DecisionTree
 from bayesctx.search.alignments import AlignedChunk, AlignedSpeech, AlignmentArchive
 from bayesctx.search.segments import fit_durations
 from bayesctx.train.gmm.codebook_weights import gaussian_counts, shared_outputs, smoothed_self_loop, smoothed_weights
+from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.fit_mixture import MixtureOptions, fit_mixture
 
 log = logging.getLogger(__name__)
@@ -151,12 +153,14 @@ def accumulate_words(
     def build(stage: Stage) -> None:
         chunks, tree = archive.chunks(features), DecisionTree.monophone(len(archive.phones), STATES)
         stride = -(-sum(sum(chunk.features.frame_counts.values()) for chunk in chunks) // options.sample_frames)
-        samples = stage.map("sample", _sample_chunk, [(chunk, tree, stride) for chunk in chunks])
-        tasks = [(samples, stream, options, mixtures) for stream in range(len(options.stream_dims))]
+        samples = stage.map("sample", _sample_chunk, [_SampleTask(chunk, tree, stride) for chunk in chunks])
+        tasks = [_CodebookTask(samples, stream, options, mixtures) for stream in range(len(options.stream_dims))]
         codebooks = stage.map("codebooks", _fit_codebook, tasks)
-        task = samples, codebooks, archive.phones, features.settings, options.weight_iterations
+        task = _PhonesTask(samples, codebooks, archive.phones, features.settings, options.weight_iterations)
         model = stage.map("phones", _fit_phones, [task])[0]
-        parts = stage.map("accumulate", _accumulate_chunk, [(chunk, model, options.min_posterior) for chunk in chunks])
+        parts = stage.map(
+            "accumulate", _accumulate_chunk, [_AccumulateTask(chunk, model, options.min_posterior) for chunk in chunks]
+        )
         width = shared_outputs(AcousticModel.load(model)).weights.shape[1]
         total = stage.once("merge", lambda path: WordAccumulators.merged(parts, width).save(path))
         stage.keep(model, MODEL_FILE)
@@ -177,47 +181,71 @@ def _numbered(tokens: Iterable[tuple[int, ...]]) -> tuple[list[tuple[int, ...]],
     return words, offsets_of([len(word) for word in words]), np.array([number_of[each] for each in tokens], np.int64)
 
 
-def _sample_chunk(task: tuple[AlignedChunk, DecisionTree, int], path: Path) -> None:
-    chunk, tree, stride = task
-    speech = chunk.load()
-    paths = tree.paths(speech.segments.windows)
+class _SampleTask(NamedTuple):
+    chunk: AlignedChunk
+    tree: DecisionTree
+    stride: int  # one frame in this many is kept
+
+
+def _sample_chunk(task: _SampleTask, path: Path) -> None:
+    speech = task.chunk.load()
+    paths = task.tree.paths(speech.segments.windows)
     durations = fit_durations(speech.durations, paths)
-    states, size = np.repeat(paths, durations.ravel()), tree.roots.size
-    totals = {"visits": np.bincount(paths[durations > 0], minlength=size), "stays": np.bincount(states, minlength=size)}
-    _SAMPLE.write(path, {"frames": speech.frames[::stride], "states": states[::stride]} | totals)
+    states, size = np.repeat(paths, durations.ravel()), task.tree.roots.size
+    totals = {
+        "visits": np.bincount(paths[durations > 0], minlength=size),
+        "occupancy": np.bincount(states, minlength=size),
+    }
+    _SAMPLE.write(path, {"frames": speech.frames[:: task.stride], "states": states[:: task.stride]} | totals)
 
 
-def _fit_codebook(task: tuple[Sequence[Path], int, CodebookOptions, MixtureOptions], path: Path) -> None:
-    samples, stream, options, mixtures = task
-    own = slice(*offsets_of(options.stream_dims)[stream : stream + 2])
-    frames = np.concatenate([_SAMPLE.read(file)["frames"][:, own] for file in samples])
-    size = max(min(options.stream_gaussians[stream], len(frames) // mixtures.frames_per_gaussian), 1)
+class _CodebookTask(NamedTuple):
+    samples: Sequence[Path]
+    stream: int
+    options: CodebookOptions
+    mixtures: MixtureOptions
+
+
+def _fit_codebook(task: _CodebookTask, path: Path) -> None:
+    own = slice(*offsets_of(task.options.stream_dims)[task.stream : task.stream + 2])
+    frames = np.concatenate([_SAMPLE.read(file)["frames"][:, own] for file in task.samples])
+    size = max(min(task.options.stream_gaussians[task.stream], len(frames) // task.mixtures.frames_per_gaussian), 1)
     floor = 1e-3 * np.maximum(frames.var(axis=0, dtype=np.float64), 1e-6)
-    codebook, _ = fit_mixture(frames, size, floor, mixtures, np.random.default_rng(stream))
+    codebook, _ = fit_mixture(frames, size, floor, task.mixtures, np.random.default_rng(task.stream))
     _CODEBOOK.write(path, array_fields(codebook))
 
 
-def _fit_phones(task: tuple[Sequence[Path], Sequence[Path], tuple[str, ...], dict, int], path: Path) -> None:
-    samples, codebooks, phones, settings, iterations = task
-    parts = [{name: array.copy() for name, array in _SAMPLE.read(file).arrays.items()} for file in samples]
+class _PhonesTask(NamedTuple):
+    samples: Sequence[Path]
+    codebooks: Sequence[Path]
+    phones: tuple[str, ...]
+    settings: dict  # of the features
+    iterations: int
+
+
+def _fit_phones(task: _PhonesTask, path: Path) -> None:
+    parts = [{name: array.copy() for name, array in _SAMPLE.read(file).arrays.items()} for file in task.samples]
     frames, states = (np.concatenate([part[name] for part in parts]) for name in ("frames", "states"))
-    visits, stays = (np.sum([part[name] for part in parts], axis=0) for name in ("visits", "stays"))
-    streams = [GaussianMixtures(**_CODEBOOK.read(file).arrays) for file in codebooks]
-    outputs = prior = SharedCodebooks.of(streams, np.zeros((len(stays), len(streams)), np.int32))
-    for _ in range(iterations):
-        counts = gaussian_counts(outputs, frames, states, states, len(stays))
-        weights = smoothed_weights(counts, np.bincount(states, minlength=len(stays)), prior.weights, _PRIOR_FRAMES)
+    visits, occupancy = (np.sum([part[name] for part in parts], axis=0) for name in ("visits", "occupancy"))
+    streams = [GaussianMixtures(**_CODEBOOK.read(file).arrays) for file in task.codebooks]
+    outputs = prior = SharedCodebooks.of(streams, np.zeros((len(occupancy), len(streams)), np.int32))
+    for _ in range(task.iterations):
+        counts = gaussian_counts(outputs, frames, states, states, len(occupancy))
+        weights = smoothed_weights(counts, np.bincount(states, minlength=len(occupancy)), prior.weights, _PRIOR_FRAMES)
         outputs = replace(outputs, weights=weights)
-    tree, self_loop = (
-        DecisionTree.monophone(len(phones), STATES),
-        smoothed_self_loop(visits, stays, np.array(0.5), _PRIOR_FRAMES),
-    )
-    AcousticModel(phones, settings, tree, outputs, self_loop, ContextCounts.of(np.zeros((0, 1), np.int16))).save(path)
+    tree, seen = DecisionTree.monophone(len(task.phones), STATES), ContextCounts.of(np.zeros((0, 1), np.int16))
+    self_loop = smoothed_self_loop(visits, occupancy, np.array(0.5), _PRIOR_FRAMES)
+    save_trained(AcousticModel(task.phones, task.settings, tree, outputs, self_loop, seen), path, "phones")
 
 
-def _accumulate_chunk(task: tuple[AlignedChunk, Path, float], path: Path) -> None:
-    chunk, model, min_posterior = task
-    WordAccumulators.of(chunk.load(), AcousticModel.load(model), min_posterior).save(path)
+class _AccumulateTask(NamedTuple):
+    chunk: AlignedChunk
+    model: Path
+    min_posterior: float
+
+
+def _accumulate_chunk(task: _AccumulateTask, path: Path) -> None:
+    WordAccumulators.of(task.chunk.load(), AcousticModel.load(task.model), task.min_posterior).save(path)
 
 
 @kernel

@@ -11,7 +11,7 @@ from bayesctx.lang.phones import INSIDE, PLACES
 from bayesctx.methods.polyphones.polyphonic_tree import OUTWARDS, PolyphonicTree
 from bayesctx.model.context import CENTRE
 from bayesctx.model.tree import LEAF, DecisionTree
-from bayesctx.train.tying.questions import placed_sets
+from bayesctx.train.tying.questions import position_dependent_sets
 
 _TIE = 1e-6  # nats; of equal questions, the nearest and plainest is asked
 
@@ -26,7 +26,7 @@ class LeafSplits:
 
 def question_sets(phone_sets: np.ndarray) -> np.ndarray:
     """A tree's `sets`: sets of phones, sets of places, then each set of phones at a word's boundary, and any phone."""
-    plain = placed_sets(phone_sets)
+    plain = position_dependent_sets(phone_sets)
     columns = np.arange(plain.shape[1])
     any_phone = columns < columns[-1]
     at_boundary = any_phone & (columns % PLACES != INSIDE)

@@ -8,6 +8,7 @@ acoustic scores are exact for any model that sees no further into a neighbouring
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -94,7 +95,7 @@ class _Aliased(Tying):
     """A tying that also knows some phones under other numbers."""
 
     tying: Tying
-    real: np.ndarray  # the placed phone that each stands for; the last entry keeps -1 as it is
+    real: np.ndarray  # the word-position-dependent phone that each stands for; the last entry keeps -1 as it is
 
     def paths(self, windows: np.ndarray) -> np.ndarray:
         return self.tying.paths(self.real[windows])
@@ -199,7 +200,8 @@ def realign_lattices(
     def build(stage: Stage) -> None:
         shared = lang_dir.resolve(), lm_path.resolve(), model_dir.resolve(), archive.weights, options
         tasks = [
-            (features.subset(ids), part, *shared) for ids, part in zip(archive.part_ids, archive.parts, strict=True)
+            _RealignTask(features.subset(ids), part, *shared)
+            for ids, part in zip(archive.part_ids, archive.parts, strict=True)
         ]
         parts = stage.map("realign", _realign_chunk, tasks)
         publish_lattices(stage, replace(archive, phones=model.phones, is_nbest=False), parts)
@@ -209,8 +211,17 @@ def realign_lattices(
     run_stage("realign-lattices", out, inputs=inputs, options={"realign": options}, build=build, jobs=jobs)
 
 
-def _realign_chunk(task: tuple[FeatureSet, Path, Path, Path, Path, Weights, RealignOptions], path: Path) -> None:
-    features, part, lang_dir, lm_path, model_dir, weights, options = task
-    model, lang, lm = AcousticModel.load(model_dir), Lang.load(lang_dir), NgramModel.read(lm_path)
-    realigner, lattices = LatticeRealigner(model, lang, lm, weights, options), read_lattices(part)
-    write_lattices(path, {key: realigner.realign(each, features.read(key), key) for key, each in lattices.items()})
+class _RealignTask(NamedTuple):
+    features: FeatureSet
+    part: Path  # of the lattices
+    lang_dir: Path
+    lm_path: Path
+    model_dir: Path
+    weights: Weights
+    options: RealignOptions
+
+
+def _realign_chunk(task: _RealignTask, path: Path) -> None:
+    model, lang, lm = AcousticModel.load(task.model_dir), Lang.load(task.lang_dir), NgramModel.read(task.lm_path)
+    realigner, lattices = LatticeRealigner(model, lang, lm, task.weights, task.options), read_lattices(task.part)
+    write_lattices(path, {key: realigner.realign(each, task.features.read(key), key) for key, each in lattices.items()})

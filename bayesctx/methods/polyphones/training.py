@@ -9,7 +9,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -154,9 +154,9 @@ def _cluster(
 ) -> tuple[Path, Path]:
     """Split the states of a model file into `leaves` that share their mixtures; gives the model and its history."""
     model = AcousticModel.load(start)
-    files = stage.map(f"{step}-collect", _collect, [(chunk, start) for chunk in chunks])
+    files = stage.map(f"{step}-collect", _collect, [_CollectTask(chunk, start) for chunk in chunks])
     frames = sum(sum(chunk.features.frame_counts.values()) for chunk in chunks)
-    tasks = [(files, start, phone, leaves, frames, min_frames) for phone in range(len(model.phones))]
+    tasks = [_SplitTask(files, start, phone, leaves, frames, min_frames) for phone in range(len(model.phones))]
     grown = stage.map(f"{step}-split", _split_phone, tasks)
     stage.discard(*files)
     parts = [{name: array.copy() for name, array in _SPLITS.read(file).arrays.items()} for file in grown]
@@ -175,19 +175,32 @@ def _cluster(
     )
 
 
-def _collect(task: tuple[AlignedChunk, Path], path: Path) -> None:
-    PolyphonicTree.of(task[0].load(), _with_shared_codebooks(task[1])).save(path)
+class _CollectTask(NamedTuple):
+    chunk: AlignedChunk
+    start: Path  # the model file
 
 
-def _split_phone(task: tuple[Sequence[Path], Path, int, int, int, int], path: Path) -> None:
-    files, start, phone, leaves, frames, min_frames = task
-    tree, polyphones = AcousticModel.load(start).tying, PolyphonicTree.of_phone(files, phone)
+def _collect(task: _CollectTask, path: Path) -> None:
+    PolyphonicTree.of(task.chunk.load(), _with_shared_codebooks(task.start)).save(path)
+
+
+class _SplitTask(NamedTuple):
+    files: Sequence[Path]
+    start: Path  # the model file
+    phone: int
+    leaves: int  # wanted for all phones together
+    frames: int  # of all phones together
+    min_frames: int
+
+
+def _split_phone(task: _SplitTask, path: Path) -> None:
+    tree, polyphones = AcousticModel.load(task.start).tying, PolyphonicTree.of_phone(task.files, task.phone)
     assert isinstance(tree, DecisionTree)
-    share = polyphones.distributions.sum() / frames
-    limit = round(leaves * (max(0.005, 0.2 / len(tree.roots)) + 2 * share))  # well above what the phone will keep
+    share = polyphones.distributions.sum() / task.frames
+    limit = round(task.leaves * (max(0.005, 0.2 / len(tree.roots)) + 2 * share))  # well above what the phone will keep
     counts = {f"width{width}": polyphones.counts_at(width) for width in range(1, tree.context.right + 1)}
     seen = ContextCounts.of(polyphones.windows, polyphones.counts)
-    _SPLITS.write(path, vars(split_leaves(tree, polyphones, limit, min_frames)) | vars(seen) | counts)
+    _SPLITS.write(path, vars(split_leaves(tree, polyphones, limit, task.min_frames)) | vars(seen) | counts)
 
 
 def _summary(model: AcousticModel, histories: dict[str, Path]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,7 +67,10 @@ class AdaptiveModel:
 
 
 class SpeakerAdapter:
-    """Ready for many speakers. *Statics* are (T, kept_cepstra + 1), less the speaker's mean, one for each utterance."""
+    """Estimates fMLLR transforms for one speaker after another, without transcripts.
+
+    *Statics* are an utterance's cepstra and log power, (T, kept_cepstra + 1), with the speaker's mean subtracted.
+    """
 
     def __init__(
         self, adaptive: AdaptiveModel, graph: DecodingGraph, options: AdaptOptions, fmllr: FmllrOptions
@@ -76,7 +80,7 @@ class SpeakerAdapter:
         self._estimator = FmllrEstimator(adaptive.model, fmllr)
 
     def estimate(self, statics: Sequence[np.ndarray]) -> np.ndarray:
-        """One speaker's map (D, D + 1)."""
+        """One speaker's fMLLR transform (D, D + 1)."""
         sample = spread_sample(map(len, statics), self._most_frames)
         return self._estimate_from([self.adaptive.projection.apply(statics[index]) for index in sample])
 
@@ -86,7 +90,7 @@ class SpeakerAdapter:
         return self._estimate_from([features.read(ids[index]) for index in sample])
 
     def apply(self, statics: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """One utterance's adapted frames (T, D), under a map from `estimate`."""
+        """One utterance's adapted frames (T, D), under a transform from `estimate`."""
         return apply_affine(matrix, self.adaptive.projection.apply(statics))
 
     def recognise(self, statics: Sequence[np.ndarray], decoder: LatticeDecoder) -> Iterator[tuple[np.ndarray, Lattice]]:
@@ -110,11 +114,11 @@ class SpeakerAdapter:
         return matrix
 
 
-def with_maps(features: FeatureSet, parts: Sequence[Path]) -> FeatureSet:
-    """`features` under the transforms that some shards wrote."""
+def with_speaker_transforms(features: FeatureSet, parts: Sequence[Path]) -> FeatureSet:
+    """`features` with the fMLLR transforms in the files `parts` applied."""
     loaded = [Transforms.load(part) for part in parts]
-    maps = {key: matrix for each in loaded for key, matrix in (each.adaptation or {}).items()}
-    return features.transformed(Transforms(loaded[0].projection, maps))
+    matrices = {key: matrix for each in loaded for key, matrix in (each.adaptation or {}).items()}
+    return features.transformed(Transforms(loaded[0].projection, matrices))
 
 
 def adapt_features(
@@ -129,8 +133,11 @@ def adapt_features(
 
     def build(stage: Stage) -> None:
         chunks = features.chunks() if per_utterance else features.speaker_chunks()
-        tasks = [(chunk, graph_dir.resolve(), model_dir.resolve(), options, fmllr, per_utterance) for chunk in chunks]
-        write_transformed(with_maps(features, stage.map("adapt", _adapt_chunk, tasks)), stage.out, out)
+        tasks = [
+            _AdaptTask(chunk, graph_dir.resolve(), model_dir.resolve(), options, fmllr, per_utterance)
+            for chunk in chunks
+        ]
+        write_transformed(with_speaker_transforms(features, stage.map("adapt", _adapt_chunk, tasks)), stage.out, out)
         write_origin(stage.out, out, model=model_dir, adapt=options, fmllr=fmllr)
 
     inputs = [*source.files, *data_tables(data), graph_dir / GRAPH_FILE, graph_dir / LM_FILE]
@@ -139,10 +146,20 @@ def adapt_features(
     run_stage("adapt-features", out, inputs=inputs, options=settings, build=build, jobs=jobs)
 
 
-def _adapt_chunk(task: tuple[FeatureSet, Path, Path, AdaptOptions, FmllrOptions, bool], path: Path) -> None:
-    features, graph_dir, model_dir, options, fmllr, per_utterance = task
-    adapter = SpeakerAdapter(AdaptiveModel.load(model_dir), DecodingGraph.load(graph_dir), options, fmllr)
-    maps: dict[str, np.ndarray] = {}
-    for ids in [[key] for key in features.ids] if per_utterance else features.by_speaker().values():
-        maps |= dict.fromkeys(ids, adapter.estimate_stored(features, ids))
-    Transforms(adapter.adaptive.projection, maps).save(path)
+class _AdaptTask(NamedTuple):
+    features: FeatureSet
+    graph_dir: Path
+    model_dir: Path
+    options: AdaptOptions
+    fmllr: FmllrOptions
+    per_utterance: bool
+
+
+def _adapt_chunk(task: _AdaptTask, path: Path) -> None:
+    adapter = SpeakerAdapter(
+        AdaptiveModel.load(task.model_dir), DecodingGraph.load(task.graph_dir), task.options, task.fmllr
+    )
+    matrices: dict[str, np.ndarray] = {}
+    for ids in [[key] for key in task.features.ids] if task.per_utterance else task.features.by_speaker().values():
+        matrices |= dict.fromkeys(ids, adapter.estimate_stored(task.features, ids))
+    Transforms(adapter.adaptive.projection, matrices).save(path)

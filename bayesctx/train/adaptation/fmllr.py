@@ -1,4 +1,4 @@
-"""Feature-space MLLR: the affine map of a speaker's frames that a model finds likeliest (Gales, 1998).
+"""Feature-space MLLR: the affine transform of a speaker's frames that a model finds likeliest (Gales, 1998).
 
 With W = [A b] and e = [x 1], the auxiliary function is
 
@@ -74,10 +74,10 @@ def weighted_scatters(weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 class FmllrEstimator:
-    """Estimates maps towards one model.
+    """Estimates fMLLR transforms for one model.
 
-    Every speaker starts with `prior_frames` of the statistics that the model expects of its own speech. Their best map
-    is the identity, so a speaker with few frames moves only a little, and one with none not at all.
+    Every speaker starts with `prior_frames` of the statistics that the model expects of its own speech. The best
+    transform for those is the identity, so a speaker with few frames is changed only a little.
     """
 
     def __init__(self, model: AcousticModel, options: FmllrOptions) -> None:
@@ -93,14 +93,14 @@ class FmllrEstimator:
         self._prior.quadratic[:, diagonal, diagonal] += terms[:, diagonal].T @ mixtures.variances
 
     def statistics(self, frames: np.ndarray, cells: StatePosteriors, current: np.ndarray) -> TransformStats:
-        """Of unadapted frames (T, D), with each state's Gaussians weighed under the `current` map."""
+        """The statistics of unadapted frames (T, D), with Gaussian posteriors under the `current` transform."""
         weights = cells.weights * self._state_weights[cells.states]
         cells = StatePosteriors(*(column[weights > 0] for column in cells._replace(weights=weights)))
         shares = self._gaussians.shares(apply_affine(current, frames), cells)
         return _stats(float(weights.sum()), shares.tocsr() @ self._terms, frames)
 
     def update(self, speech: Iterable[tuple[np.ndarray, StatePosteriors]], current: np.ndarray) -> np.ndarray:
-        """One EM step from the `current` map (D, D + 1), on a speaker's unadapted utterances."""
+        """One EM step from the `current` transform (D, D + 1), on a speaker's unadapted utterances."""
         total = sum((self.statistics(frames, cells, current) for frames, cells in speech), self._prior)
         return total.maximise(current).astype(np.float32)
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from bayesctx.kernels import kernel
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.search.alignments import AlignedChunk, AlignmentArchive, read_alignments
 from bayesctx.train.adaptation.fmllr import TransformStats
+from bayesctx.train.gmm.finite import check_statistics
 from bayesctx.train.gmm.moments import add_rows
 from bayesctx.train.gmm.posteriors import StatePosteriors, filler_states
 
@@ -24,7 +26,7 @@ log = logging.getLogger(__name__)
 _STATS = BundleFormat("class statistics", 1)
 _MAX_CHUNKS = 32  # some 15 hours; more would not change so few parameters
 _RIDGE = 1e-6
-_PRIOR_FRAMES = 10.0  # of the pooled covariance, which LDA makes the identity, in each state's own
+_PRIOR_FRAMES = 10.0  # Each state's covariance is smoothed with this many frames of the pooled one, the identity.
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class LdaOptions:
 
 
 def lda_matrix(counts: np.ndarray, sums: np.ndarray, scatter: np.ndarray, dim: int) -> np.ndarray:
-    """From each class's count (C,) and sum (C, K), and the sum of all x x' (K, K): an affine map (dim, K + 1).
+    """The LDA transform (dim, K + 1), from each class's count (C,) and sum (C, K), and the sum of all x x' (K, K).
 
     Its output has zero mean, the identity as its covariance within classes, and the best-separating direction first.
     """
@@ -84,9 +86,13 @@ def train_lda(data: Path, model_dir: Path, out: Path, options: LdaOptions, jobs:
     def build(stage: Stage) -> None:
         chunks = archive.chunks(features)
         chunks = chunks[:: -(-len(chunks) // _MAX_CHUNKS)]
-        scatters = stage.map("scatter", _scatter, [(chunk, model_dir.resolve(), start, weights) for chunk in chunks])
+        scatters = stage.map(
+            "scatter", _scatter, [_ScatterTask(chunk, model_dir.resolve(), start, weights) for chunk in chunks]
+        )
         lda = stage.once("lda", lambda path: _write_lda(path, scatters, start, options.dim))
-        moments = stage.map("covariances", _covariances, [(chunk, model_dir.resolve(), lda) for chunk in chunks])
+        moments = stage.map(
+            "covariances", _covariances, [_CovarianceTask(chunk, model_dir.resolve(), lda) for chunk in chunks]
+        )
         stage.keep(stage.once("mllt", lambda path: _write_mllt(path, moments, lda, weights, options)), TRANSFORMS_FILE)
 
     inputs = [*features.files, *archive.files, model_file(model_dir)]
@@ -115,17 +121,24 @@ def _labelled(chunk: AlignedChunk, model: AcousticModel) -> Iterator[tuple[np.nd
             yield statics, states
 
 
-def _scatter(task: tuple[AlignedChunk, Path, Projection, np.ndarray], path: Path) -> None:
-    chunk, model_dir, start, weights = task
-    model, size = AcousticModel.load(model_dir), start.matrix.shape[1] - 1
+class _ScatterTask(NamedTuple):
+    chunk: AlignedChunk
+    model_dir: Path
+    start: Projection  # says which columns to splice
+    weights: np.ndarray  # (states,) of each state's frames
+
+
+def _scatter(task: _ScatterTask, path: Path) -> None:
+    model, size = AcousticModel.load(task.model_dir), task.start.matrix.shape[1] - 1
     counts, sums, scatter = np.zeros(model.state_count), np.zeros((model.state_count, size)), np.zeros((size, size))
-    for statics, states in _labelled(chunk, model):
-        spliced = splice(statics[:, start.columns], start.reach).astype(np.float64)
+    for statics, states in _labelled(task.chunk, model):
+        spliced = splice(statics[:, task.start.columns], task.start.reach).astype(np.float64)
         seen, rows = np.unique(states, return_inverse=True)
-        counts[seen] += np.bincount(rows) * weights[seen]
-        sums[seen] += add_rows(spliced, rows, len(seen)) * weights[seen, None]
-        spliced *= np.sqrt(weights[states, None])
+        counts[seen] += np.bincount(rows) * task.weights[seen]
+        sums[seen] += add_rows(spliced, rows, len(seen)) * task.weights[seen, None]
+        spliced *= np.sqrt(task.weights[states, None])
         scatter += spliced.T @ spliced
+    check_statistics(scatter, task.chunk.features)
     _STATS.write(path, {"counts": counts, "sums": sums, "scatter": scatter})
 
 
@@ -138,11 +151,16 @@ def _write_lda(path: Path, files: Sequence[Path], start: Projection, dim: int) -
     Transforms(replace(start, matrix=matrix.astype(np.float32))).save(path)
 
 
-def _covariances(task: tuple[AlignedChunk, Path, Path], path: Path) -> None:
-    chunk, model_dir, lda = task
-    model, projection = AcousticModel.load(model_dir), Transforms.load(lda).projection
+class _CovarianceTask(NamedTuple):
+    chunk: AlignedChunk
+    model_dir: Path
+    lda: Path
+
+
+def _covariances(task: _CovarianceTask, path: Path) -> None:
+    model, projection = AcousticModel.load(task.model_dir), Transforms.load(task.lda).projection
     moments = np.zeros((model.state_count, len(projection.matrix) + 1, len(projection.matrix) + 1), np.float32)
-    for statics, states in _labelled(chunk, model):
+    for statics, states in _labelled(task.chunk, model):
         _add_outer_products(np.pad(projection.apply(statics), ((0, 0), (0, 1)), constant_values=1), states, moments)
     _STATS.write(path, {"moments": moments})
 

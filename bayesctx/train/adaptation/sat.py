@@ -1,8 +1,12 @@
-"""Speaker-adaptive training: each speaker's frames are mapped towards the model, which then need not span speakers."""
+"""Speaker-adaptive training (SAT), which alternates between the speakers' fMLLR transforms and the model.
+
+The model is trained on transformed frames, so it need not spend its Gaussians on the differences between speakers.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +20,7 @@ from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, model_file
 from bayesctx.model.context import TRIPHONE
 from bayesctx.search.alignments import AlignedChunk, AlignmentArchive, read_alignments
 from bayesctx.search.forced import AlignOptions, align_chunks, publish_alignments, transcribed_chunks
-from bayesctx.train.adaptation.adapt import FIRST_PASS_FILE, with_maps
+from bayesctx.train.adaptation.adapt import FIRST_PASS_FILE, with_speaker_transforms
 from bayesctx.train.adaptation.fmllr import FmllrEstimator, FmllrOptions, spread_sample
 from bayesctx.train.component import Trainer, check_same_phones, trainer_from
 from bayesctx.train.gmm.fit_mixture import MixtureOptions
@@ -43,7 +47,7 @@ class SatOptions:
 
 @dataclass(frozen=True)
 class SatRecipe:
-    """Everything that `train_sat` is told."""
+    """All the settings of `train_sat`."""
 
     sat: SatOptions
     fmllr: FmllrOptions
@@ -79,11 +83,11 @@ def train_sat(data: Path, lang_dir: Path, model_dir: Path, out: Path, recipe: Sa
         features, aligned, model = plain, archive.chunks(plain), model_file(model_dir).resolve()
         for number, gaussians in enumerate(recipe.sat.warm_up, 1):
             model = train_mixtures(stage, f"warm-up{number}", aligned, model, recipe.small(gaussians))
-            features = _update_maps(stage, f"warm-up{number}-fmllr", features, aligned, model, recipe.fmllr)
+            features = _update_transforms(stage, f"warm-up{number}-fmllr", features, aligned, model, recipe.fmllr)
             aligned = _paired(aligned, features)
         for number in range(1, recipe.sat.rounds + 1):
             if number > 1:
-                features = _update_maps(stage, f"round{number}-fmllr", features, aligned, model, recipe.fmllr)
+                features = _update_transforms(stage, f"round{number}-fmllr", features, aligned, model, recipe.fmllr)
             model = recipe.trainer(stage, f"round{number}", _paired(aligned, features), archive.phones, TRIPHONE)
             transcribed = transcribed_chunks(features, lang_dir)
             aligned = align_chunks(stage, f"round{number}-align", transcribed, model, recipe.align)
@@ -103,35 +107,41 @@ def _paired(aligned: Sequence[AlignedChunk], features: FeatureSet) -> list[Align
     return [AlignedChunk(features.subset(chunk.features.ids), chunk.path) for chunk in aligned]
 
 
-def _update_maps(
+def _update_transforms(
     stage: Stage, step: str, features: FeatureSet, aligned: Sequence[AlignedChunk], model: Path, options: FmllrOptions
 ) -> FeatureSet:
-    """`features` with every speaker's map one EM step nearer to `model`."""
+    """`features` after one EM update of every speaker's fMLLR transform against `model`."""
     part_of = {key: chunk.path for chunk in aligned for key in chunk.features.ids}
     tasks = [
-        (chunk, sorted({part_of[key] for key in chunk.ids if key in part_of}), model, options)
+        _UpdateTask(chunk, sorted({part_of[key] for key in chunk.ids if key in part_of}), model, options)
         for chunk in features.speaker_chunks()
     ]
-    return with_maps(features, stage.map(step, _update_chunk, tasks))
+    return with_speaker_transforms(features, stage.map(step, _update_chunk, tasks))
 
 
-def _update_chunk(task: tuple[FeatureSet, list[Path], Path, FmllrOptions], path: Path) -> None:
-    features, parts, model_path, options = task
-    assert features.transforms is not None
-    model, projection, before = (
-        AcousticModel.load(model_path),
-        features.transforms.projection,
-        features.transforms.adaptation,
-    )
-    estimator = FmllrEstimator(model, options)
-    alignments = {key: each for part in parts for key, each in read_alignments(part).items()}
-    maps: dict[str, np.ndarray] = {}
-    for ids in features.by_speaker().values():
+class _UpdateTask(NamedTuple):
+    features: FeatureSet
+    parts: list[Path]  # the alignment files that cover these speakers
+    model_path: Path
+    options: FmllrOptions
+
+
+def _update_chunk(task: _UpdateTask, path: Path) -> None:
+    assert task.features.transforms is not None
+    model = AcousticModel.load(task.model_path)
+    projection, before = task.features.transforms.projection, task.features.transforms.adaptation
+    estimator = FmllrEstimator(model, task.options)
+    alignments = {key: each for part in task.parts for key, each in read_alignments(part).items()}
+    matrices: dict[str, np.ndarray] = {}
+    for ids in task.features.by_speaker().values():
         usable = [key for key in ids if key in alignments]
-        sample = spread_sample((features.frame_counts[key] for key in usable), options.speaker_frames)
+        sample = spread_sample((task.features.frame_counts[key] for key in usable), task.options.speaker_frames)
         speech = (
-            (projection.apply(features.read_for_splicing(key)), StatePosteriors.of_alignment(model, alignments[key]))
+            (
+                projection.apply(task.features.read_for_splicing(key)),
+                StatePosteriors.of_alignment(model, alignments[key]),
+            )
             for key in (usable[index] for index in sample)
         )
-        maps |= dict.fromkeys(ids, estimator.update(speech, before[ids[0]] if before else estimator.identity))
-    Transforms(projection, maps).save(path)
+        matrices |= dict.fromkeys(ids, estimator.update(speech, before[ids[0]] if before else estimator.identity))
+    Transforms(projection, matrices).save(path)

@@ -17,7 +17,10 @@ def empty_moments(mixtures: GaussianMixtures) -> np.ndarray:
 
 
 def add_moments(moments: np.ndarray, mixtures: GaussianMixtures, frames: np.ndarray, shares: coo_array) -> None:
-    """Add frames (T, D), about each Gaussian's mean, by `shares` (T, G); negative ones are the denominator's."""
+    """Add frames (T, D), centred on each Gaussian's mean and weighted by the Gaussian posteriors `shares` (T, G).
+
+    A positive share belongs to the numerator, and a negative one to the denominator.
+    """
     if shares.shape != (len(frames), len(moments)) or moments.shape != (len(mixtures.means), 2 * frames.shape[1] + 2):
         raise ValueError("the moments, the shares and the frames must suit the mixtures")
     _add_moments(moments, mixtures.means, frames, shares.row, shares.col, shares.data)
@@ -26,7 +29,7 @@ def add_moments(moments: np.ndarray, mixtures: GaussianMixtures, frames: np.ndar
 def update_gaussians(
     mixtures: GaussianMixtures, moments: np.ndarray, damping: float, smoothing: float
 ) -> GaussianMixtures:
-    """New means and variances. Each Gaussian gets D + `smoothing` frames' worth of its old self.
+    """New means and variances. Each Gaussian's old values count as D + `smoothing` frames.
 
     D is `damping` times the denominator's count, or twice what keeps every variance positive if that is more.
     """

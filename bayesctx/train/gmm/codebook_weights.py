@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesctx.kernels import kernel
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.codebooks import SharedCodebooks
 from bayesctx.search.alignments import AlignedChunk
+from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.train_mixtures import state_runs
 
 _COUNTS = BundleFormat("weight counts", 1)
@@ -46,7 +48,7 @@ def smoothed_weights(counts: np.ndarray, frames: np.ndarray, prior: np.ndarray, 
 
 
 def smoothed_self_loop(visits: np.ndarray, frames: np.ndarray, prior: np.ndarray, prior_frames: float) -> np.ndarray:
-    """The probability of staying in each state, smoothed as the weights are."""
+    """Each state's self-loop probability, smoothed as the weights are."""
     return np.clip((frames - visits + prior_frames * prior) / (frames + prior_frames), *_SELF_LOOP_LIMITS)
 
 
@@ -56,7 +58,7 @@ def train_weights(
     """The steps of a stage that run EM on the weights of the model file `start`, whose own weights are the prior."""
     model = start
     for number in range(1, iterations + 1):
-        files = stage.map(f"{step}{number}-count", _count_chunk, [(chunk, model) for chunk in chunks])
+        files = stage.map(f"{step}{number}-count", _count_chunk, [_CountTask(chunk, model) for chunk in chunks])
 
         def update(path: Path, files: Sequence[Path] = files) -> None:
             prior, totals = AcousticModel.load(start), dict(_COUNTS.read(files[0]).arrays)
@@ -65,15 +67,20 @@ def train_weights(
             outputs, frames = shared_outputs(prior), totals["frames"]
             weights = smoothed_weights(totals["counts"], frames, outputs.weights, prior_frames)
             self_loop = smoothed_self_loop(totals["visits"], frames, prior.self_loop, prior_frames)
-            replace(prior, outputs=replace(outputs, weights=weights), self_loop=self_loop).save(path)
+            save_trained(replace(prior, outputs=replace(outputs, weights=weights), self_loop=self_loop), path, step)
 
         model = stage.once(f"{step}{number}-update", update)
         stage.discard(*files)
     return model
 
 
-def _count_chunk(task: tuple[AlignedChunk, Path], path: Path) -> None:
-    model, speech = AcousticModel.load(task[1]), task[0].load()
+class _CountTask(NamedTuple):
+    chunk: AlignedChunk
+    model_path: Path
+
+
+def _count_chunk(task: _CountTask, path: Path) -> None:
+    model, speech = AcousticModel.load(task.model_path), task.chunk.load()
     runs, lengths = state_runs(model, speech)
     states, size = np.repeat(runs, lengths), model.state_count
     counts = gaussian_counts(shared_outputs(model), speech.frames, states, states, size)

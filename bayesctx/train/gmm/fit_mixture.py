@@ -66,7 +66,7 @@ def update_mixture(moments: np.ndarray, floor: np.ndarray, variance_prior: float
 
 
 def split_mixture(mixture: GaussianMixtures, size: int, random: np.random.Generator) -> GaussianMixtures:
-    """Halve the heaviest Gaussians, each at most once, until there are `size`."""
+    """Split the heaviest Gaussians in two, each at most once, until there are `size`."""
     chosen = np.argsort(-mixture.weights, kind="stable")[: max(size - len(mixture.weights), 0)]
     shift = _SPLIT_DISTANCE * np.sqrt(mixture.variances[chosen]) * random.standard_normal(mixture.means[chosen].shape)
     weights, means = mixture.weights.copy(), mixture.means.copy()
@@ -94,6 +94,5 @@ def fit_mixture(
         mixture = split_mixture(mixture, target, random)
         for _ in range(options.iterations if target == size else _STEPS_PER_SPLIT):
             mixture = update_mixture(data.accumulate(mixture)[0], floor, options.variance_prior)
-    return GaussianMixtures.single(mixture.weights, mixture.means + centre, mixture.variances), data.accumulate(
-        mixture
-    )[1]
+    _, log_likelihood = data.accumulate(mixture)
+    return GaussianMixtures.single(mixture.weights, mixture.means + centre, mixture.variances), log_likelihood

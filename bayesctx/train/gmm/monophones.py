@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +16,18 @@ from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import FILLERS, PLACES, SILENCE
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
-from bayesctx.model.context import MONOPHONE, ContextCounts
+from bayesctx.model.context import MONOPHONE, WIDTH, ContextCounts
 from bayesctx.model.tree import DecisionTree
 from bayesctx.search.alignments import AlignedChunk, StateAlignment, write_alignments
 from bayesctx.search.forced import AlignOptions, TranscribedChunk, align_chunks, publish_alignments, transcribed_chunks
+from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.fit_mixture import MixtureOptions
 from bayesctx.train.gmm.train_mixtures import train_mixtures
 from bayesctx.train.tying.context_stats import gather_context_stats, phone_moments, stats_of_phone
 from bayesctx.train.tying.grow_tree import single_gaussians
 
 log = logging.getLogger(__name__)
+_FIRST_SELF_LOOP = 0.7
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,7 @@ def train_monophones(
         short = transcribed_chunks(
             features, lang_dir, sorted(ids, key=features.frame_counts.__getitem__)[: options.shortest]
         )
-        paths = stage.map("flat", _align_equally, [(chunk, options.positions) for chunk in short])
+        paths = stage.map("flat", _align_equally, [_FlatStartTask(chunk, options.positions) for chunk in short])
         aligned = [AlignedChunk(chunk.features, path) for chunk, path in zip(short, paths, strict=True)]
         model = start = _single_gaussian_model(stage, "start", aligned, lang, options.positions)
         for number, size in enumerate(options.schedule, 1):
@@ -98,14 +101,15 @@ def _single_gaussian_model(
         stats = [stats_of_phone(files, phone) for phone in range(len(lang.phones))]
         seen = ContextCounts.merged([ContextCounts.of(each.windows, each.segments) for each in stats])
         parts = DecisionTree.monophone(len(lang.phones), positions), single_gaussians(moments, moments.sum(axis=0))
-        AcousticModel(lang.phones, aligned[0].features.settings, *parts, np.full(len(moments), 0.7), seen).save(path)
+        self_loop = np.full(len(moments), _FIRST_SELF_LOOP)
+        save_trained(AcousticModel(lang.phones, aligned[0].features.settings, *parts, self_loop, seen), path, step)
 
     return stage.once(f"{step}-model", estimate)
 
 
 def _report_unseen_phones(model: AcousticModel, lang: Lang) -> None:
     numbers = np.arange(FILLERS, len(lang.phones))
-    unseen = numbers[model.times_seen(np.repeat(PLACES * numbers, 7).reshape(-1, 7)) == 0]
+    unseen = numbers[model.times_seen(np.repeat(PLACES * numbers, WIDTH).reshape(-1, WIDTH)) == 0]
     if len(unseen):
         prons = (
             np.searchsorted(lang.pron_offsets, np.flatnonzero(np.isin(lang.pron_phones // PLACES, unseen)), "right") - 1
@@ -119,15 +123,19 @@ def _report_unseen_phones(model: AcousticModel, lang: Lang) -> None:
         )
 
 
-def _align_equally(task: tuple[TranscribedChunk, int], path: Path) -> None:
-    chunk, positions = task
-    lang, aligned = Lang.load(chunk.lang), {}
-    for key, words in chunk.words.items():
+class _FlatStartTask(NamedTuple):
+    chunk: TranscribedChunk
+    positions: int  # states in each phone
+
+
+def _align_equally(task: _FlatStartTask, path: Path) -> None:
+    lang, aligned = Lang.load(task.chunk.lang), {}
+    for key, words in task.chunk.words.items():
         phones = np.concatenate([[SILENCE], *(lang.pronunciations(word)[0] for word in words), [SILENCE]]).astype(
             np.int16
         )
-        states, frames = len(phones) * positions, chunk.features.frame_counts[key]
+        states, frames = len(phones) * task.positions, task.chunk.features.frame_counts[key]
         if frames >= states:
-            durations = np.diff(np.arange(states + 1) * frames // states).reshape(-1, positions).astype(np.int32)
+            durations = np.diff(np.arange(states + 1) * frames // states).reshape(-1, task.positions).astype(np.int32)
             aligned[key] = StateAlignment(phones, durations, np.zeros(len(phones), np.float32))
     write_alignments(path, aligned)

@@ -22,7 +22,7 @@ _NEGLIGIBLE = 7.0  # a Gaussian this many nats behind its state's best gets no s
 
 
 class StatePosteriors(NamedTuple):
-    """Weighted (frame, state) cells. MMI's weights may be negative."""
+    """A sparse table of state posteriors, in which a *cell* is a frame and a state. MMI's weights may be negative."""
 
     frames: np.ndarray
     states: np.ndarray
@@ -30,7 +30,7 @@ class StatePosteriors(NamedTuple):
 
     @classmethod
     def of_alignment(cls, model: AcousticModel, alignment: StateAlignment) -> "StatePosteriors":
-        """One certain state for each frame."""
+        """The posteriors of an alignment, which gives each frame to one state with weight 1."""
         paths = model.tying.paths(alignment.segments.windows)
         states = np.repeat(paths.ravel(), fit_durations(alignment.durations, paths).ravel())
         return cls(np.arange(len(states)), states, np.ones(len(states)))
@@ -45,7 +45,8 @@ def filler_states(model: AcousticModel) -> np.ndarray:
 def mixtures_of(model: AcousticModel, source: Path | None = None) -> GaussianMixtures:
     """The model's Gaussians; refuses any other output model."""
     if not isinstance(model.outputs, GaussianMixtures):
-        raise InputError("this model has no continuous mixtures", source, remedy="Use one with the default outputs.")
+        remedy = "Give a model from 'bayesctx train-tri'."
+        raise InputError("this model's states do not have Gaussians of their own", source, remedy=remedy)
     return model.outputs
 
 

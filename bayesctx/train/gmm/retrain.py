@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, model_file
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.search.alignments import AlignmentArchive
 from bayesctx.train.gmm.fit_mixture import MixtureOptions
+from bayesctx.train.gmm.posteriors import mixtures_of
 from bayesctx.train.gmm.train_mixtures import train_mixtures
 
 
@@ -25,7 +25,7 @@ def retrain_mixtures(
         replace(model, outputs=_one_gaussian_each(mixtures_of(model, model_dir))).save(path)
 
     def build(stage: Stage) -> None:
-        start = stage.once("start", write_start)  # what a state that `data` lacks is left with
+        start = stage.once("start", write_start)  # A state that `data` never visits keeps this Gaussian.
         stage.keep(train_mixtures(stage, "mixtures", archive.chunks(features), start, options), MODEL_FILE)
 
     inputs = [*features.files, *archive.files, model_file(model_dir)]
@@ -39,14 +39,6 @@ def open_aligned(data: Path, alignments: Path, model_dir: Path) -> tuple[Feature
     model.check_phones(archive.phones, alignments)
     mixtures_of(model, model_dir)
     return features, archive, model
-
-
-def mixtures_of(model: AcousticModel, source: Path) -> GaussianMixtures:
-    """The model's mixtures; any other kind of output model is refused."""
-    if not isinstance(model.outputs, GaussianMixtures):
-        remedy = "Give a model from 'bayesctx train-tri'."
-        raise InputError("this model's states do not have Gaussians of their own", source, remedy=remedy)
-    return model.outputs
 
 
 def _one_gaussian_each(mixtures: GaussianMixtures) -> GaussianMixtures:

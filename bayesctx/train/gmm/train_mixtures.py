@@ -1,28 +1,30 @@
 """Training every state's mixture and transitions on a fixed alignment.
 
 One round of shards sorts the frames by state. In the next, each shard takes some states through all their EM
-iterations, so a cluster is asked twice however many there are, and no job holds more than its states' frames.
+iterations, so two rounds of jobs serve any number of iterations, and a job holds only its own states' frames.
 """
 
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.ragged import offsets_of, ranges
 from bayesctx.jobs.stage import Stage
-from bayesctx.lang.phones import FILLERS, PLACES
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.model.context import WIDTH
-from bayesctx.model.interfaces import NO_STATE
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.search.alignments import AlignedChunk, AlignedSpeech
 from bayesctx.search.segments import align_segments, fit_durations
+from bayesctx.train.gmm.finite import check_statistics, save_trained
 from bayesctx.train.gmm.fit_mixture import MixtureOptions, fit_mixture
 from bayesctx.train.gmm.moments import run_moments
+from bayesctx.train.gmm.posteriors import filler_states
 from bayesctx.train.tying.grow_tree import variance_floor
 
 log = logging.getLogger(__name__)
@@ -59,10 +61,10 @@ def train_mixtures(
     seed: int = 0,
 ) -> Path:
     """The steps of a stage that give the model file `start` new mixtures and transitions, in a new file."""
-    files = stage.map(f"{step}-sort", _sort_by_state, [(chunk, start, realign) for chunk in chunks])
-    plan = stage.once(f"{step}-plan", lambda path: _write_plan(path, files, start, options))
+    files = stage.map(f"{step}-sort", _sort_by_state, [_SortTask(chunk, start, realign) for chunk in chunks])
+    plan = stage.once(f"{step}-plan", lambda path: _write_plan(path, files, start, options, chunks[0].features.path))
     bounds = _PLAN.read(plan)["bounds"].tolist()
-    tasks = [(files, plan, start, range(*ends), options, seed) for ends in zip(bounds, bounds[1:], strict=False)]
+    tasks = [_FitTask(files, plan, start, range(*ends), options, seed) for ends in pairwise(bounds)]
     fitted = stage.map(f"{step}-fit", _fit_states, tasks)
     stage.discard(*files)
 
@@ -70,7 +72,7 @@ def train_mixtures(
         parts, planned = [_FITTED.read(file) for file in fitted], _PLAN.read(plan)
         outputs = GaussianMixtures.joined([GaussianMixtures(**part.arrays) for part in parts])
         self_loop = np.clip(1 - (planned["visits"] + 1) / (planned["counts"] + 3), *_SELF_LOOP_LIMITS)
-        replace(AcousticModel.load(start), outputs=outputs, self_loop=self_loop).save(path)
+        save_trained(replace(AcousticModel.load(start), outputs=outputs, self_loop=self_loop), path, step)
         fit = sum(part.meta["log_likelihood"] for part in parts) / planned["counts"].sum()
         log.info(
             "%s: %d states, %d Gaussians; log-likelihood %.3f a frame.",
@@ -92,10 +94,15 @@ def mixture_sizes(counts: np.ndarray, is_filler: np.ndarray, options: MixtureOpt
     return np.maximum(np.minimum(wanted, counts // options.frames_per_gaussian), 1).astype(np.int64)
 
 
-def _sort_by_state(task: tuple[AlignedChunk, Path, bool], path: Path) -> None:
-    chunk, start, realign = task
-    model, speech = AcousticModel.load(start), chunk.load()
-    states, lengths = state_runs(model, speech, realign=realign)
+class _SortTask(NamedTuple):
+    chunk: AlignedChunk
+    start: Path  # the model file
+    realign: bool
+
+
+def _sort_by_state(task: _SortTask, path: Path) -> None:
+    model, speech = AcousticModel.load(task.start), task.chunk.load()
+    states, lengths = state_runs(model, speech, realign=task.realign)
     bounds, order = offsets_of(lengths), np.argsort(states, kind="stable")
     arrays = {
         "frames": np.take(speech.frames, ranges(bounds[order], bounds[order + 1]), axis=0),
@@ -103,17 +110,21 @@ def _sort_by_state(task: tuple[AlignedChunk, Path, bool], path: Path) -> None:
         "visits": np.bincount(states, minlength=model.state_count),
         "everything": run_moments(speech.frames, np.array([len(speech.frames)]), np.zeros(1), 1)[0],
     }
+    check_statistics(arrays["everything"], task.chunk.features)
     _SORTED.write(path, arrays)
 
 
-def _write_plan(path: Path, files: Sequence[Path], start: Path, options: MixtureOptions) -> None:
+def _write_plan(path: Path, files: Sequence[Path], start: Path, options: MixtureOptions, data: Path) -> None:
+    """Decide each state's number of Gaussians, and share the states among shards of about equal work."""
     totals = dict.fromkeys(("counts", "visits", "everything"), np.zeros(1, np.int64))
     for file in files:
         bundle = _SORTED.read(file)
         totals = {name: total + bundle[name] for name, total in totals.items()}
     model, counts = AcousticModel.load(start), totals["counts"]
-    fillers = model.tying.paths(np.repeat(PLACES * np.arange(FILLERS), WIDTH).reshape(FILLERS, WIDTH))
-    sizes = mixture_sizes(counts, np.isin(np.arange(len(counts)), fillers[fillers != NO_STATE]), options)
+    if not counts.any():
+        remedy = "Check that the transcripts belong to the audio, and cut long recordings into sentences."
+        raise InputError("no utterance could be aligned, so there are no frames to train on", data, remedy=remedy)
+    sizes = mixture_sizes(counts, filler_states(model), options)
     strides = np.maximum(-(-counts // options.max_frames), 1)
     work = np.cumsum(counts // strides)
     shards = int(np.clip(work[-1] // _FRAMES_PER_SHARD, 2, _MAX_SHARDS))
@@ -121,25 +132,33 @@ def _write_plan(path: Path, files: Sequence[Path], start: Path, options: Mixture
     _PLAN.write(path, totals | {"sizes": sizes, "strides": strides, "bounds": bounds})
 
 
-def _fit_states(task: tuple[Sequence[Path], Path, Path, range, MixtureOptions, int], path: Path) -> None:
-    files, plan_file, start, states, options, seed = task
-    plan, fallback = _PLAN.read(plan_file), AcousticModel.load(start).outputs
+class _FitTask(NamedTuple):
+    files: Sequence[Path]  # of frames sorted by state
+    plan_file: Path
+    start: Path  # the model file
+    states: range
+    options: MixtureOptions
+    seed: int
+
+
+def _fit_states(task: _FitTask, path: Path) -> None:
+    plan, fallback = _PLAN.read(task.plan_file), AcousticModel.load(task.start).outputs
     assert isinstance(fallback, GaussianMixtures)
-    pieces: dict[int, list[np.ndarray]] = {state: [] for state in states}
+    pieces: dict[int, list[np.ndarray]] = {state: [] for state in task.states}
     strides = plan["strides"].tolist()
-    for file in files:
+    for file in task.files:
         bundle = _SORTED.read(file)
         frames, offsets = bundle["frames"], offsets_of(bundle["counts"]).tolist()
-        for state in states:
+        for state in task.states:
             pieces[state].append(frames[offsets[state] : offsets[state + 1] : strides[state]].copy())
     floor, mixtures, log_likelihood = variance_floor(plan["everything"]), [], 0.0
-    for state in states:
+    for state in task.states:
         frames = np.concatenate(pieces.pop(state))
         if len(frames) < _MIN_FRAMES:
             mixtures.append(fallback.of_state(state))
             continue
         mixture, fit = fit_mixture(
-            frames, int(plan["sizes"][state]), floor, options, np.random.default_rng([seed, state])
+            frames, int(plan["sizes"][state]), floor, task.options, np.random.default_rng([task.seed, state])
         )
         mixtures.append(mixture)
         log_likelihood += fit * int(plan["counts"][state]) / len(frames)

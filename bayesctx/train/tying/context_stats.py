@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from bayesctx.lang.phones import PLACES
 from bayesctx.model.context import CENTRE, Context, window_keys
 from bayesctx.search.alignments import AlignedChunk, AlignedSpeech
 from bayesctx.search.segments import fit_durations
+from bayesctx.train.gmm.finite import check_statistics
 from bayesctx.train.gmm.moments import add_rows, run_moments
 
 _FORMAT = BundleFormat("context statistics", 1)
@@ -54,7 +56,7 @@ def gather_context_stats(
     stage: Stage, step: str, chunks: Sequence[AlignedChunk], context: Context, positions: int, phone_count: int
 ) -> list[Path]:
     """One file of statistics for each chunk, for `phone_moments` and `stats_of_phone`."""
-    return stage.map(step, _gather, [(chunk, context, positions, phone_count) for chunk in chunks])
+    return stage.map(step, _gather, [_GatherTask(chunk, context, positions, phone_count) for chunk in chunks])
 
 
 def phone_moments(files: Sequence[Path]) -> np.ndarray:
@@ -80,12 +82,19 @@ def _distinct(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return windows[first[order]], np.argsort(order)[rows]
 
 
-def _gather(task: tuple[AlignedChunk, Context, int, int], path: Path) -> None:
-    chunk, context, positions, phone_count = task
-    stats = ContextStats.of(chunk.load(), context, positions)
+class _GatherTask(NamedTuple):
+    chunk: AlignedChunk
+    context: Context
+    positions: int
+    phone_count: int
+
+
+def _gather(task: _GatherTask, path: Path) -> None:
+    stats = ContextStats.of(task.chunk.load(), task.context, task.positions)
     phones, shape = (stats.windows[:, CENTRE] // PLACES).astype(np.int64), stats.moments.shape[1:]
-    totals = add_rows(stats.moments.reshape(len(phones), shape[0] * shape[1]), phones, phone_count).reshape(
-        phone_count, *shape
+    totals = add_rows(stats.moments.reshape(len(phones), shape[0] * shape[1]), phones, task.phone_count).reshape(
+        task.phone_count, *shape
     )
-    index = {"phone_offsets": np.searchsorted(phones, np.arange(phone_count + 1)), "totals": totals}
+    check_statistics(totals, task.chunk.features)
+    index = {"phone_offsets": np.searchsorted(phones, np.arange(task.phone_count + 1)), "totals": totals}
     _FORMAT.write(path, array_fields(stats) | index | {"moments": stats.moments.astype(np.float32)})

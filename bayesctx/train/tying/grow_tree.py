@@ -1,11 +1,26 @@
-"""Growing decision trees by likelihood gain. Each phone's trees grow in a shard; the best splits of all are kept."""
+"""Tying states by phonetic decision trees (Young, Odell and Woodland, 1994).
+
+Most contexts are too rare to have states of their own. Each state of each phone therefore gets a binary tree, whose
+questions sort contexts into leaves, and all the contexts in a leaf share one tied state. A question asks whether
+the phone at one offset is in a set, such as "is the left neighbour one of m, n and ng?". `questions.py` finds the sets.
+
+A node is modelled by one diagonal Gaussian, so the log-likelihood of its frames follows from their count, sum and sum
+of squares. Those are gathered once for every context. Splitting n frames into n1 and n2 gains
+
+    (n ln |variance| - n1 ln |variance1| - n2 ln |variance2|) / 2,
+
+and growth is greedy: it always makes the split that gains most and leaves `min_frames` on both sides.
+
+Each phone's trees grow in a shard of their own, to more leaves than they will keep. `best_splits` then takes the best
+splits of all phones, up to the number of states wanted. That gives the trees that one queue for all phones would.
+"""
 
 import heapq
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,9 +36,10 @@ from bayesctx.model.context import CENTRE, Context, ContextCounts
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.model.tree import LEAF, DecisionTree
 from bayesctx.search.alignments import AlignedChunk
+from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.moments import mean_and_variance, spread_of_row
 from bayesctx.train.tying.context_stats import ContextStats, gather_context_stats, phone_moments, stats_of_phone
-from bayesctx.train.tying.questions import find_phone_sets, placed_sets
+from bayesctx.train.tying.questions import find_phone_sets, position_dependent_sets
 
 log = logging.getLogger(__name__)
 _QUESTIONS = BundleFormat("questions", 1)
@@ -48,9 +64,13 @@ class TreeOptions:
         require(self.min_frames >= 1, "min_frames", "1 or more")
         require(self.seed >= 0, "seed", "0 or more")
 
-    def state_count(self, frames: float) -> int:
-        """The number of states wanted for this much speech."""
-        return self.states or round(self.states_at_one_hour * np.sqrt(frames / _FRAMES_PER_HOUR))
+    def state_count(self, frames: float, phone_count: int = 0) -> int:
+        """The number of states wanted for this much speech.
+
+        The monophones of a large phone set could use up the automatic number, so a third of it is kept for splits.
+        """
+        automatic = round(self.states_at_one_hour * np.sqrt(frames / _FRAMES_PER_HOUR))
+        return self.states or max(automatic, self.positions * phone_count + automatic // 3)
 
 
 @dataclass(frozen=True)
@@ -76,17 +96,25 @@ def grow_tree(
         f"{step}-questions", lambda path: _write_questions(path, files, phones, chunks[0].features.path)
     )
     grown = stage.map(
-        f"{step}-split", _split_phone, [(files, questions, phone, context, options) for phone in range(len(phones))]
+        f"{step}-split",
+        _split_phone,
+        [_SplitTask(files, questions, phone, context, options) for phone in range(len(phones))],
     )
     stage.discard(*files)
 
     def assemble(path: Path) -> None:
         shared, parts = _QUESTIONS.read(questions), [dict(_copied(file)) for file in grown]
         seen = ContextCounts.merged([ContextCounts(part.pop("keys"), part.pop("counts")) for part in parts])
-        wanted = options.state_count(shared["totals"][..., 0].sum())
+        wanted = options.state_count(shared["totals"][..., 0].sum(), len(phones))
         tree, moments = best_splits([Splits(**part) for part in parts], context, shared["sets"], wanted)
         outputs = single_gaussians(moments, shared["totals"].sum(axis=(0, 1)))
-        AcousticModel(phones, chunks[0].features.settings, tree, outputs, np.full(len(moments), 0.5), seen).save(path)
+        if context.offsets and len(moments) == options.positions * len(phones):
+            remedy = "raise --states" if wanted <= len(moments) else "lower --min-frames or add speech"
+            log.warning(
+                "%s: no state was split, so the model has only the %d of monophones; %s.", step, len(moments), remedy
+            )
+        self_loop = np.full(len(moments), 0.5)
+        save_trained(AcousticModel(phones, chunks[0].features.settings, tree, outputs, self_loop, seen), path, step)
 
     return stage.once(f"{step}-tree", assemble)
 
@@ -165,7 +193,9 @@ def best_splits(
 
 
 def _copied(file: Path) -> dict[str, np.ndarray]:
-    return {name: array.copy() for name, array in _SPLITS.read(file).arrays.items()}  # a mapping holds its file open
+    return {
+        name: array.copy() for name, array in _SPLITS.read(file).arrays.items()
+    }  # A memory-mapped array would keep its file open.
 
 
 def check_coverage(counts: np.ndarray, phones: tuple[str, ...], data: Path) -> None:
@@ -180,18 +210,27 @@ def check_coverage(counts: np.ndarray, phones: tuple[str, ...], data: Path) -> N
 def _write_questions(path: Path, files: Sequence[Path], phones: tuple[str, ...], data: Path) -> None:
     totals = phone_moments(files)
     check_coverage(totals[..., 0], phones, data)
-    sets = placed_sets(find_phone_sets(totals, variance_floor(totals.sum(axis=(0, 1)))))
+    sets = position_dependent_sets(find_phone_sets(totals, variance_floor(totals.sum(axis=(0, 1)))))
     _QUESTIONS.write(path, {"sets": sets, "totals": totals})
 
 
-def _split_phone(task: tuple[Sequence[Path], Path, int, Context, TreeOptions], path: Path) -> None:
-    files, questions, phone, context, options = task
-    shared, stats = _QUESTIONS.read(questions), stats_of_phone(files, phone)
+class _SplitTask(NamedTuple):
+    files: Sequence[Path]  # of context statistics
+    questions: Path
+    phone: int
+    context: Context
+    options: TreeOptions
+
+
+def _split_phone(task: _SplitTask, path: Path) -> None:
+    shared, stats = _QUESTIONS.read(task.questions), stats_of_phone(task.files, task.phone)
     everything = shared["totals"].sum(axis=(0, 1))
-    share = shared["totals"][phone, :, 0].sum() / everything[0]
-    limit = round(options.state_count(everything[0]) * (0.01 + 3 * share))  # well above what the phone will keep
-    columns = CENTRE + np.array([0, *context.offsets])
-    splits = split_phone(stats, columns, shared["sets"], variance_floor(everything), limit, options, phone)
+    share = shared["totals"][task.phone, :, 0].sum() / everything[0]
+    limit = round(
+        task.options.state_count(everything[0], len(shared["totals"])) * (0.01 + 3 * share)
+    )  # well above what the phone will keep
+    columns = CENTRE + np.array([0, *task.context.offsets])
+    splits = split_phone(stats, columns, shared["sets"], variance_floor(everything), limit, task.options, task.phone)
     seen = ContextCounts.of(stats.windows, stats.segments)
     _SPLITS.write(path, vars(splits) | vars(seen))
 

@@ -5,7 +5,7 @@ import numpy as np
 from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, PLACES
 from bayesctx.train.gmm.moments import spread
 
-_PLACE_SETS = ([ALONE], [BEGIN], [INSIDE], [END], [ALONE, BEGIN], [ALONE, END], [BEGIN, END])
+_WORD_POSITION_SETS = ([ALONE], [BEGIN], [INSIDE], [END], [ALONE, BEGIN], [ALONE, END], [BEGIN, END])
 
 
 def find_phone_sets(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -18,10 +18,16 @@ def find_phone_sets(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
     return np.unique(np.concatenate([_clusters(view, floor) for view in views]), axis=0)
 
 
-def placed_sets(phone_sets: np.ndarray) -> np.ndarray:
-    """A tree's `sets`: those of phones in any place, then those of places in the word. None holds a hidden phone."""
+def position_dependent_sets(phone_sets: np.ndarray) -> np.ndarray:
+    """A tree's `sets`, which hold word-position-dependent phones.
+
+    First come `phone_sets`, whatever the position in the word, then the sets that ask only about that position.
+    The last column stands for a hidden phone, which is in no set.
+    """
     places = np.tile(np.arange(PLACES), phone_sets.shape[1])
-    sets = np.concatenate([np.repeat(phone_sets, PLACES, axis=1), [np.isin(places, each) for each in _PLACE_SETS]])
+    sets = np.concatenate(
+        [np.repeat(phone_sets, PLACES, axis=1), [np.isin(places, each) for each in _WORD_POSITION_SETS]]
+    )
     return np.pad(sets, ((0, 0), (0, 1)))
 
 

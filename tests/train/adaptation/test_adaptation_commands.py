@@ -16,7 +16,8 @@ from bayesctx.features.transforms import Transforms
 from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import SILENCE
-from bayesctx.lattice.archive import LatticeArchive
+from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
+from bayesctx.lattice.lattice import Lattice
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.search.alignments import AlignmentArchive, read_alignments
 from bayesctx.search.decode import DecodeOptions, LatticeDecoder
@@ -38,7 +39,7 @@ CHAIN = [
     "make-graph sat/lang T/lm sat sat/graph",
     "adapt-features T/data/dev sat/graph sat sat/data/dev",
     "decode sat/data/dev sat/graph sat sat/lattices_dev",
-    "decode sat/data/train sat/graph sat sat/rivals",
+    "decode sat/data/train sat/graph sat sat/denominator",
 ]
 
 
@@ -164,7 +165,7 @@ def all_paths(lattice, node=0):
 
 def test_boosted_lattice_posteriors_equal_a_sum_over_every_path(work):
     model, features = AcousticModel.load(work / "sat"), FeatureSet.open(work / "sat/data/train")
-    archive, alignments = LatticeArchive.open(work / "sat/rivals"), AlignmentArchive.open(work / "sat")
+    archive, alignments = LatticeArchive.open(work / "sat/denominator"), AlignmentArchive.open(work / "sat")
     lattices, weights, boost, compared = dict(archive), archive.weights, 0.3, 0
     for key, reference in read_alignments(alignments.parts[0]).items():
         lattice, frames = lattices[key].pruned(lattices[key].costs(weights), 200, 25), features.read(key)
@@ -175,8 +176,10 @@ def test_boosted_lattice_posteriors_equal_a_sum_over_every_path(work):
             errors = np.sum((heard != spoken) & (heard != SILENCE))
             scores.append(boost * errors - lattice.costs(weights)[arcs].sum() / weights.lm_weight)
             occupied.append(np.eye(model.state_count)[StatePosteriors.of_alignment(model, path).states])
-        rivals = SegmentLattice.of(lattice, weights.word_penalty)
-        cells, total = rivals.posteriors(model, frames, weights.lm_weight, boost * phone_errors(rivals, reference))
+        denominator = SegmentLattice.of(lattice, weights.word_penalty)
+        cells, total = denominator.posteriors(
+            model, frames, weights.lm_weight, boost * phone_errors(denominator, reference)
+        )
         found = np.zeros_like(occupied[0])
         found[cells.frames, cells.states] = cells.weights
         assert total == pytest.approx(logsumexp(scores), abs=0.3)  # the search rounds its costs
@@ -186,13 +189,35 @@ def test_boosted_lattice_posteriors_equal_a_sum_over_every_path(work):
 
 
 def test_each_mmi_iteration_raises_the_objective_and_the_graph_still_fits(work, run, tmp_path):
-    status, _, messages = run("train-mmi --iterations 4 sat/data/train sat/rivals sat OUT/mmi")
+    status, _, messages = run("train-mmi --iterations 4 sat/data/train sat/denominator sat OUT/mmi")
     objectives = [float(each) for each in re.findall(r"objective was (\S+) a frame", messages)]
     assert status == 0
     assert len(objectives) >= 3
     assert np.all(np.diff(objectives) > 0)
     assert run("decode sat/data/dev sat/graph OUT/mmi OUT/lattices")[0] == 0
     assert wer(work, tmp_path / "lattices") < 20
+
+
+def test_mmi_names_the_utterances_that_it_leaves_out_and_does_not_count_their_frames(work, run, tmp_path):
+    shutil.copytree(work / "sat/denominator", tmp_path / "lattices")
+    parts = LatticeArchive.open(tmp_path / "lattices").parts
+
+    def empty(part, is_lost):
+        kept = {key: Lattice.empty() if is_lost(key) else each for key, each in read_lattices(part).items()}
+        write_lattices(tmp_path / "new.npz", kept)
+        (tmp_path / "new.npz").replace(part)
+
+    lost, counts = ["train0-03", "train0-07"], FeatureSet.open(work / "sat/data/train").frame_counts
+    empty(parts[0], lost.__contains__)
+    status, _, messages = run("train-mmi --iterations 1 sat/data/train OUT/lattices sat OUT/mmi")
+    (warning,) = [line for line in messages.splitlines() if "left out" in line]
+    assert status == 0 and "2 of 120 utterances have a denominator lattice that stops" in warning
+    assert all(key in warning for key in lost)
+    assert f"over {sum(count for key, count in counts.items() if key not in lost)} frames" in messages
+    for part in parts:
+        empty(part, lambda key: True)
+    status, _, messages = run("train-mmi sat/data/train OUT/lattices sat OUT/none")
+    assert status == 1 and "no denominator lattice reaches the end" in messages
 
 
 def test_pauses_are_learnt_at_the_rate_that_the_synthesiser_makes_them(work):
@@ -234,7 +259,7 @@ def test_variants_and_pauses_are_counted_and_smoothed():
         ("train-pronunciations T/data/train T/lang sat T/lang", "would replace"),
         ("train-mmi sat/data/train sat/lattices_dev sat OUT", "no utterance has"),
         ("train-mmi sat/data/train T/tri/nbest_dev sat OUT", "N-best"),
-        ("train-mmi sat/data/train sat/rivals sat sat", "would replace"),
+        ("train-mmi sat/data/train sat/denominator sat sat", "would replace"),
     ],
 )
 def test_mistakes_are_refused(run, line, message):

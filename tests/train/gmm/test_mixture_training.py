@@ -13,7 +13,7 @@ from bayesctx.train.gmm.moments import run_moments
 from bayesctx.train.gmm.train_mixtures import mixture_sizes
 from bayesctx.train.tying.context_stats import ContextStats
 from bayesctx.train.tying.grow_tree import TreeOptions, best_splits, split_phone
-from bayesctx.train.tying.questions import find_phone_sets, placed_sets
+from bayesctx.train.tying.questions import find_phone_sets, position_dependent_sets
 
 MIXTURES = Config.load().build("mixtures", MixtureOptions, iterations=30, variance_prior=0.0)
 FLOOR = np.full(2, 1e-6)
@@ -72,7 +72,7 @@ def test_a_tree_finds_the_planted_question_with_the_plain_formulas_gain():
     shifted = np.repeat(np.isin(windows[:, CENTRE + 1], [4, 12]), 50)
     frames = (random.normal(size=(800, 2)) + 3 * shifted[:, None]).astype(np.float32)
     stats = ContextStats(windows, run_moments(frames, np.full(16, 50), np.arange(16), 16)[:, None], np.ones(16))
-    sets = placed_sets(np.array([[1, 1, 0, 0], [0, 1, 0, 1], [1, 0, 0, 0]], bool))
+    sets = position_dependent_sets(np.array([[1, 1, 0, 0], [0, 1, 0, 1], [1, 0, 0, 0]], bool))
     grown = split_phone(stats, CENTRE + np.array([0, -1, 1]), sets, FLOOR, 3, TreeOptions(0, 1, 1, 60, 0), 2)
 
     def fit(x):

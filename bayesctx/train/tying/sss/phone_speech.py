@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bayesctx.lang.phones import FILLERS, PLACES
 from bayesctx.model.context import CENTRE, Context, ContextCounts
 from bayesctx.search.alignments import AlignedChunk
 from bayesctx.search.segments import fit_durations
+from bayesctx.train.gmm.finite import check_statistics
 from bayesctx.train.gmm.moments import run_moments
 
 _FORMAT = BundleFormat("speech by phone", 1)
@@ -31,7 +33,7 @@ def sort_by_phone(
     stage: Stage, step: str, chunks: Sequence[AlignedChunk], context: Context, positions: int, phone_count: int
 ) -> list[Path]:
     """One file for each chunk, with every segment's frames shared among `positions` states."""
-    return stage.map(step, _sort, [(chunk, context, positions, phone_count) for chunk in chunks])
+    return stage.map(step, _sort, [_SortTask(chunk, context, positions, phone_count) for chunk in chunks])
 
 
 def summarise(files: Sequence[Path]) -> tuple[np.ndarray, np.ndarray, ContextCounts]:
@@ -57,21 +59,28 @@ def speech_of_phone(files: Sequence[Path], phone: int, share: float) -> PhoneSpe
     return PhoneSpeech(*(np.concatenate(column) for column in zip(*parts, strict=True)))
 
 
-def _sort(task: tuple[AlignedChunk, Context, int, int], path: Path) -> None:
-    chunk, context, positions, phone_count = task
-    speech = chunk.load()
+class _SortTask(NamedTuple):
+    chunk: AlignedChunk
+    context: Context
+    positions: int
+    phone_count: int
+
+
+def _sort(task: _SortTask, path: Path) -> None:
+    speech = task.chunk.load()
     segments = speech.segments
     phones = segments.windows[:, CENTRE].astype(np.int64) // PLACES
-    durations = fit_durations(speech.durations, np.zeros((len(phones), positions), np.int32))
-    states, shape = phones[:, None] * positions + np.arange(positions), (phone_count, positions)
+    durations = fit_durations(speech.durations, np.zeros((len(phones), task.positions), np.int32))
+    states, shape = phones[:, None] * task.positions + np.arange(task.positions), (task.phone_count, task.positions)
     order = np.argsort(phones, kind="stable")[np.count_nonzero(phones < FILLERS) :]  # fillers are never split
     arrays = {
         "windows": segments.windows[order],
         "durations": durations[order],
         "frames": np.take(speech.frames, ranges(segments.starts[order], segments.ends[order]), axis=0),
         "frame_offsets": offsets_of(durations[order].sum(axis=1)),
-        "phone_offsets": np.searchsorted(phones[order], np.arange(phone_count + 1)),
-        "totals": run_moments(speech.frames, durations, states, phone_count * positions).reshape(*shape, -1),
-        "visits": np.bincount(states[durations > 0], minlength=phone_count * positions).reshape(shape),
+        "phone_offsets": np.searchsorted(phones[order], np.arange(task.phone_count + 1)),
+        "totals": run_moments(speech.frames, durations, states, task.phone_count * task.positions).reshape(*shape, -1),
+        "visits": np.bincount(states[durations > 0], minlength=task.phone_count * task.positions).reshape(shape),
     }
-    _FORMAT.write(path, arrays | prefixed("seen", array_fields(ContextCounts.of(context.view(segments.windows)))))
+    check_statistics(arrays["totals"], task.chunk.features)
+    _FORMAT.write(path, arrays | prefixed("seen", array_fields(ContextCounts.of(task.context.view(segments.windows)))))

@@ -46,11 +46,11 @@ def best_temporal_split(
     )
     for _ in range(options.temporal_iterations):
         halves = np.array([early, whole - early])
-        stays = self_loop_probability(halves[:, 0], visits)
+        self_loops = self_loop_probability(halves[:, 0], visits)
         weights = _log_density(halves, floor)
-        weights[:, 0] += np.log(stays)
+        weights[:, 0] += np.log(self_loops)
         lead, early = _expect_boundaries(frames, starts, lengths, weights[0] - weights[1])
-        split = weights[1] @ whole + lead + visits * np.log((1 - stays) / stays).sum()
+        split = weights[1] @ whole + lead + visits * np.log((1 - self_loops) / self_loops).sum()
     if halves[:, 0].min() < options.min_state_frames:
         return None
     return TemporalSplit(float(split - unsplit), halves, visits)

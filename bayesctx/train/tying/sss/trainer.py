@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import Context, ContextCounts
 from bayesctx.model.hmnet import HMnet
 from bayesctx.search.alignments import AlignedChunk
+from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.fit_mixture import MixtureOptions
 from bayesctx.train.gmm.train_mixtures import train_mixtures
 from bayesctx.train.tying.grow_tree import check_coverage, single_gaussians
@@ -61,7 +63,7 @@ def grow_hmnet(
         _TOTALS.write(path, {"totals": totals, "visits": visits} | prefixed("seen", array_fields(seen)))
 
     summary = stage.once(f"{step}-totals", add_up)
-    tasks = [(files, summary, phone, context, options, seed) for phone in range(len(phones))]
+    tasks = [_GrowTask(files, summary, phone, context, options, seed) for phone in range(len(phones))]
     grown = stage.map(f"{step}-grow", _grow_phone, tasks)
     stage.discard(*files)
 
@@ -75,7 +77,7 @@ def grow_hmnet(
         tying = HMnet(context, offsets_of([len(network.visits) for network in networks]), accepts, longest)
         outputs = single_gaussians(moments, shared["totals"].sum(axis=(0, 1)))
         self_loop, seen = self_loop_probability(moments[:, 0], visits), ContextCounts(**shared.under("seen"))
-        AcousticModel(phones, chunks[0].features.settings, tying, outputs, self_loop, seen).save(path)
+        save_trained(AcousticModel(phones, chunks[0].features.settings, tying, outputs, self_loop, seen), path, step)
         lengthened = np.count_nonzero(longest > options.first_path)
         log.info("%s: an HMnet of %d states; %d phones have temporal splits.", step, len(self_loop), lengthened)
 
@@ -84,18 +86,26 @@ def grow_hmnet(
 
 def _read_network(file: Path) -> Network:
     bundle = _NETWORK.read(file)
-    arrays = {name: array.copy() for name, array in bundle.arrays.items()}  # a mapping holds its file open
+    arrays = {name: array.copy() for name, array in bundle.arrays.items()}  # A memory map keeps its file open.
     return Network(**arrays, longest=bundle.meta["longest"])
 
 
-def _grow_phone(task: tuple[Sequence[Path], Path, int, Context, SssOptions, int], path: Path) -> None:
-    files, summary, phone, context, options, seed = task
-    shared = _TOTALS.read(summary)
+class _GrowTask(NamedTuple):
+    files: Sequence[Path]  # of speech sorted by phone
+    summary: Path
+    phone: int
+    context: Context
+    options: SssOptions
+    seed: int
+
+
+def _grow_phone(task: _GrowTask, path: Path) -> None:
+    shared = _TOTALS.read(task.summary)
     totals = shared["totals"]
-    frames = totals[phone, :, 0].sum()
-    if phone < FILLERS or frames < 2 * options.min_state_frames:
-        network = Network.unsplit(totals[phone], shared["visits"][phone], context, len(totals))
+    frames = totals[task.phone, :, 0].sum()
+    if task.phone < FILLERS or frames < 2 * task.options.min_state_frames:
+        network = Network.unsplit(totals[task.phone], shared["visits"][task.phone], task.context, len(totals))
     else:
-        speech = speech_of_phone(files, phone, min(options.max_phone_frames / frames, 1.0))
-        network = grow_network(speech, totals, context, options, seed)
+        speech = speech_of_phone(task.files, task.phone, min(task.options.max_phone_frames / frames, 1.0))
+        network = grow_network(speech, totals, task.context, task.options, task.seed)
     _NETWORK.write(path, array_fields(network), {"longest": network.longest})
