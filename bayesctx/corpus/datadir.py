@@ -3,18 +3,32 @@
 import logging
 import math
 import os
+import re
+import string
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from bayesctx.errors import InputError, NewerFileError, Report, refuse, warn
 from bayesctx.formats.text import as_file_name, read_lines, replacing, some, visible
 
 log = logging.getLogger(__name__)
 
-Table = dict[str, tuple[int, str]]  # key: (line number, the rest of the line)
+
+class Row(NamedTuple):
+    """A line of a table, without its key."""
+
+    line: int
+    value: str
+
+
+Table = dict[str, Row]
+
+CHANNELS_FILE = "reco2file_and_channel"
+AUDIO_TABLES = ("wav.scp", "segments", CHANNELS_FILE)  # together they say which samples an utterance has
 
 _WRITTEN = ".written"  # names the files that we made, the only ones that a later run may remove
 _WRITTEN_HEADER, _WRITTEN_VERSION = "bayesctx data directory, version ", 1
@@ -31,10 +45,17 @@ class Utterance:
     start: float | None = None
     end: float | None = None
     recording: str | None = field(default=None, compare=False)  # its key in wav.scp, if it came from `segments`
+    channel: int | None = None  # from 0; None leaves the choice to the settings
+    # reco2file_and_channel names a side of the original call, which wav.scp has often taken out already.
+    may_be_extracted: bool = False
 
     @property
     def is_command(self) -> bool:
         return self.audio.endswith("|")
+
+    def channel_among(self, count: int) -> int | None:
+        """Its channel in audio that has `count` of them, if the data directory gives one."""
+        return 0 if self.may_be_extracted and count == 1 else self.channel
 
 
 @dataclass(frozen=True)
@@ -60,7 +81,9 @@ class DataDir:
             warning(InputError(cause, path / "text", crowded[0], "Keep only the id and what was said."))
         speakers = _read_speakers(path, sources, error, warning)
         utterances = {
-            key: Utterance(key, speakers.get(key, key), _words(texts[key][1]) if key in texts else None, *sources[key])
+            key: Utterance(
+                key, speakers.get(key, key), _words(texts[key].value) if key in texts else None, *sources[key]
+            )
             for key in sorted(sources)
         }
         return cls(path, utterances)
@@ -96,7 +119,8 @@ class DataDir:
     def files(self) -> list[Path]:
         """The text files that define it, for fingerprints; feats.scp counts only where there is no audio."""
         source = "wav.scp" if (self.path / "wav.scp").is_file() else "feats.scp"
-        names = [source, "segments", "text", "utt2spk", "spk2utt", *(f"spk2{n}" for n in self.speaker_table_names)]
+        names = [source, "segments", CHANNELS_FILE, "text", "utt2spk", "spk2utt"]
+        names += [f"spk2{name}" for name in self.speaker_table_names]
         return [self.path / name for name in names if (self.path / name).is_file()]
 
 
@@ -123,9 +147,9 @@ def read_table(path: Path, error: Report = refuse, *, needs_value: bool = True) 
             remedy = "Write the id, a space or tab, then its value."
             error(InputError(f"nothing follows '{visible(key)}'", path, number, remedy))
         elif key not in table:
-            table[key] = number, value
-        elif table[key][1].split() != value.split():
-            cause = f"the id '{visible(key)}' is also on line {table[key][0]}, with another value"
+            table[key] = Row(number, value)
+        elif table[key].value.split() != value.split():
+            cause = f"the id '{visible(key)}' is also on line {table[key].line}, with another value"
             error(InputError(cause, path, number, "Give each its own id, without spaces, or remove one."))
     return table
 
@@ -133,7 +157,7 @@ def read_table(path: Path, error: Report = refuse, *, needs_value: bool = True) 
 def read_transcripts(path: Path) -> dict[str, tuple[str, ...]]:
     """A file of ``id words`` lines (or a data directory's), sorted by id. A line may have no words."""
     table = read_table(path / "text" if path.is_dir() else path, needs_value=False)
-    return {key: _words(table[key][1]) for key in sorted(table)}
+    return {key: _words(table[key].value) for key in sorted(table)}
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -145,36 +169,86 @@ def _has_columns(text: str) -> bool:
     return "\t" in text and any(" " in cell.strip() for cell in text.split("\t"))
 
 
-_Source = tuple[str, float | None, float | None, str | None]  # the last four fields of an Utterance
+class _Source(NamedTuple):
+    """The fields of an Utterance that say where its samples are."""
+
+    audio: str
+    start: float | None = None
+    end: float | None = None
+    recording: str | None = None
+    channel: int | None = None
+    may_be_extracted: bool = False
 
 
 def _read_sources(folder: Path, error: Report) -> dict[str, _Source]:
     if not (folder / "wav.scp").is_file():
-        return dict.fromkeys(read_table(folder / "feats.scp", error), ("", None, None, None))
-    audio = {key: _locate(value, folder) for key, (_, value) in read_table(folder / "wav.scp", error).items()}
+        return dict.fromkeys(read_table(folder / "feats.scp", error), _Source(""))
+    listed = read_table(folder / "wav.scp", error)
+    sides = _read_sides(folder / CHANNELS_FILE, listed, error)
+    recordings = {
+        key: _Source(_locate(row.value, folder), channel=sides.get(key), may_be_extracted=key in sides)
+        for key, row in listed.items()
+    }
     path = folder / "segments"
     if not path.is_file():
-        return {key: (value, None, None, None) for key, value in audio.items()}
-    sources: dict[str, _Source] = {}
-    for key, (number, value) in read_table(path, error).items():
+        return recordings
+    sources = {}
+    for key, row in read_table(path, error).items():
         try:
-            recording, first, last = _words(value)
-            start, end = float(first), float(last)
-        except ValueError:
-            remedy = "Write 'UTTERANCE RECORDING START END', in seconds with a decimal point."
-            error(InputError(f"'{visible(value)}' is not a recording and two times", path, number, remedy))
-            continue
-        if recording not in audio:
-            cause = f"the recording '{visible(recording)}' is not in wav.scp"
-            error(InputError(cause, path, number, "Add it there, or remove this line."))
-        elif not (0 <= start < math.inf and (end == -1 or start < end < math.inf)):
-            remedy = "Start at 0 or later and end after the start; -1 means the recording's end."
-            error(InputError(f"a segment cannot run from {first} to {last}", path, number, remedy))
-        elif end == -1:
-            sources[key] = audio[recording], start or None, None, recording
-        else:
-            sources[key] = audio[recording], start, end, recording
+            sources[key] = _segment(row, recordings, path)
+        except InputError as problem:
+            error(problem)
     return sources
+
+
+def _segment(row: Row, recordings: Mapping[str, _Source], path: Path) -> _Source:
+    try:
+        recording, first, last, *more = _words(row.value)
+        start, end = float(first), float(last)
+    except ValueError:
+        remedy = "Write 'UTTERANCE RECORDING START END', in seconds with a decimal point."
+        raise InputError(f"'{visible(row.value)}' is not a recording and two times", path, row.line, remedy) from None
+    if recording not in recordings:
+        cause = f"the recording '{visible(recording)}' is not in wav.scp"
+        raise InputError(cause, path, row.line, "Add it there, or remove this line.")
+    if not (0 <= start < math.inf and (end == -1 or start < end < math.inf)):
+        remedy = "Start at 0 or later and end after the start; -1 means the recording's end."
+        raise InputError(f"a segment cannot run from {first} to {last}", path, row.line, remedy)
+    source = recordings[recording]._replace(recording=recording)
+    source = source._replace(start=start or None) if end == -1 else source._replace(start=start, end=end)
+    if not more:
+        return source
+    if (channel := _channel(" ".join(more), first_number=0)) is None:
+        remedy = "After the times, give only a channel: a number from 0, or a letter from A."
+        raise InputError(f"'{visible(' '.join(more))}' is not a channel", path, row.line, remedy)
+    return source._replace(channel=channel, may_be_extracted=False)
+
+
+def _read_sides(path: Path, recordings: Table, error: Report) -> dict[str, int]:
+    """Each recording's channel, from lines of ``RECORDING FILE CHANNEL``."""
+    table = read_table(path, error) if path.is_file() else {}
+    if table and recordings and table.keys().isdisjoint(recordings):
+        error(InputError("none of these recordings is in wav.scp", path, remedy="Start each line with an id from it."))
+    # NIST's files count channels from 1, but a table with a 0 in it cannot.
+    first_number = 0 if any(row.value.split()[-1] == "0" for row in table.values()) else 1
+    sides = {}
+    for key, row in table.items():
+        *file, side = _words(row.value)
+        if file and (channel := _channel(side, first_number)) is not None:
+            sides[key] = channel
+        elif key in recordings:
+            remedy = "Write 'RECORDING FILE CHANNEL', where the channel is A or B."
+            error(InputError(f"'{visible(row.value)}' is not a file and a channel", path, row.line, remedy))
+    return sides
+
+
+def _channel(label: str, first_number: int) -> int | None:
+    """The index of a channel that is named by a number, or by a letter from A to H."""
+    if re.fullmatch("[A-Ha-h]", label):
+        return string.ascii_uppercase.index(label.upper())
+    if re.fullmatch("[0-9]{1,4}", label) and int(label) >= first_number:
+        return int(label) - first_number
+    return None
 
 
 def _locate(value: str, folder: Path) -> str:
@@ -208,7 +282,7 @@ def _covering(
     if extra := [key for key in table if key not in sources]:
         cause = f"{len(extra)} of {len(table)} ids have no audio and are left out: {some(extra)}"
         report = error if sources and len(extra) == len(table) else warning
-        report(InputError(cause, path, table[extra[0]][0], "Start each line with an id of wav.scp or segments."))
+        report(InputError(cause, path, table[extra[0]].line, "Start each line with an id of wav.scp or segments."))
     if (missing := sorted(sources.keys() - table.keys())) and (not table or len(extra) < len(table)):
         warning(InputError(f"{len(missing)} utterances {lack}: {some(missing)}", path, remedy="Add a line for each."))
     return table
@@ -278,19 +352,28 @@ def _written(folder: Path) -> set[str]:
 
 def _audio_tables(utterances: Mapping[str, Utterance], force_segments: bool) -> dict[str, dict[str, str]]:
     heard = [utterances[key] for key in sorted(utterances) if utterances[key].audio]
-    if not force_segments and all(each.start is None and each.end is None for each in heard):
-        return {"wav.scp": {each.id: each.audio for each in heard}}
+    needs_segments = force_segments or any(
+        each.start is not None or each.end is not None or (each.channel is not None and not each.may_be_extracted)
+        for each in heard
+    )
     recordings: dict[str, str] = {}
-    names: dict[str, str] = {}
-    segments = {}
+    sides, segments = {}, {}
+    names: dict[tuple[str, int | None], str] = {}  # each side of a file is a recording of its own
     for each in heard:
-        if each.audio not in names:
-            name = each.recording or each.id
+        side = each.channel if each.may_be_extracted else None
+        if not needs_segments or (each.audio, side) not in names:
+            name = (each.recording or each.id) if needs_segments else each.id
             while name in recordings:
                 name += "_"
-            names[each.audio], recordings[name] = name, each.audio
-        segments[each.id] = f"{names[each.audio]} {each.start or 0.0} {-1 if each.end is None else each.end}"
-    return {"wav.scp": recordings, "segments": segments}
+            names[each.audio, side], recordings[name] = name, each.audio
+            if side is not None:
+                file = name if each.is_command else "_".join(Path(each.audio).stem.split()) or name
+                sides[name] = f"{file} {'AB'[side] if side < 2 else side + 1}"
+        if needs_segments:
+            column = "" if each.channel is None or each.may_be_extracted else f" {each.channel}"
+            end = -1 if each.end is None else each.end
+            segments[each.id] = f"{names[each.audio, side]} {each.start or 0.0} {end}{column}"
+    return {"wav.scp": recordings, "segments": segments, CHANNELS_FILE: sides}
 
 
 def update_file(path: Path, lines: Iterable[str]) -> None:

@@ -3,27 +3,34 @@
 import io
 import re
 import subprocess
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import soundfile
 
-from bayesctx.errors import InputError
-from bayesctx.formats import mp3, sphere
+from bayesctx.errors import InputError, Report, warn
+from bayesctx.formats import audio_lengths, media, mp3, sphere
+from bayesctx.formats.audio_lengths import PatchedFile, cut_short
 
 RAW_SUFFIXES = (".raw", ".pcm")
+# What counts as a recording in a folder. Where one is there in several encodings, the earlier suffix is the better.
+COMMON_SUFFIXES = (".wav", ".flac", ".sph", ".ogg", ".opus", ".mp3", ".aiff", ".aif", ".au", ".raw")
+AUDIO_SUFFIXES = (*COMMON_SUFFIXES, ".wave", ".w64", ".rf64", ".aifc", ".caf", ".oga", ".pcm", *media.SUFFIXES)
+CANCELLING_HINT = "its channels cancel when they are averaged, as if one were inverted; pass --channel 0"
 MIN_RATE, MAX_RATE = 1000, 768_000
 # As in Kaldi, a segment may overshoot its recording by this much: times are often rounded up.
 MAX_OVERSHOOT_SECONDS = 0.5
 _BLOCK_FRAMES = 1 << 18
 _MP3_SLACK = 2304  # two frames: encoders differ on whether their own header counts
-# A program writing to a pipe cannot know the length, and claims about 2 or 4 GB.
-_STREAMED_SIZE = 0x7F000000
-_SHORT_CHUNK = re.compile(r"^ *(?:data|SSND|Data Size) *: (\d+) \(should be (\d+)\)", re.MULTILINE)
+_STREAMED_FRAMES = 1 << 27  # a FLAC encoder passes on the placeholder of a WAV file that it reads from a pipe
+_SHORT_CHUNK = re.compile(r"^ *(?:data|riff) *: (\d+) \(should be (\d+)\)", re.MULTILINE)
+_CANCELLED_SHARE = 0.25  # of the power that the mean of unrelated channels would have
+_SILENT_POWER = 4.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,7 @@ class Recording:
         if not MIN_RATE <= info.rate <= MAX_RATE:
             raise InputError(f"the sample rate is given as {info.rate} Hz", name, remedy="Convert the file again.")
         self.name, self.info = name, info
+        self.channels_cancel = False  # whether the mean of the channels has lost the sound of a span that was read
 
     def _frames(self, first: int, stop: int) -> Iterator[np.ndarray]:
         """(frames, channels) blocks."""
@@ -94,19 +102,38 @@ class Recording:
             cause = f"the span from {start:g} to {end:g} s is not within this file's {info.seconds:.2f} s"
             raise InputError(cause, self.name, remedy="Correct the segment's times.")
         first, stop = (min(round(time * info.rate), info.frames) for time in (start, end))
-        mono = (_mono(block, channel) for block in self._frames(first, stop))
+        frames = self._frames(first, stop)
+        if channel is None and info.channels > 1:
+            mono = self._averaged(frames)
+        else:
+            mono = (np.ascontiguousarray(block[:, channel or 0]) for block in frames)
         return mono if rate in (None, info.rate) else resampled(mono, info.rate, rate or info.rate)
+
+    def _averaged(self, frames: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """The mean of the channels, with a warning if it is far weaker than they are."""
+        count, mean_energy, channel_energy = 0, 0.0, 0.0
+        for block in frames:
+            mean = block.mean(axis=1)
+            count += len(block)
+            mean_energy += len(block) * float(mean.var())
+            channel_energy += len(block) * sum(float(channel.var()) for channel in block.T) / self.info.channels
+            yield mean
+        is_lost = mean_energy < _CANCELLED_SHARE * channel_energy / self.info.channels
+        if is_lost and channel_energy > _SILENT_POWER * count and not self.channels_cancel:
+            self.channels_cancel = True
+            warn(InputError(CANCELLING_HINT, self.name))
 
 
 class _SphereRecording(Recording):
-    def __init__(self, name: str, file: BinaryIO) -> None:
-        self._file, self._header = file, sphere.read_sphere_header(file, name)
+    def __init__(self, name: str, file: BinaryIO, damaged: Report) -> None:
+        self._file, self._damaged = file, damaged
+        self._header = sphere.read_sphere_header(file, name, damaged=damaged)
         self._samples: np.ndarray | None = None
         super().__init__(name, AudioInfo(self._header.rate, self._header.channels, self._header.frames))
 
     def _frames(self, first: int, stop: int) -> Iterator[np.ndarray]:
         if self._samples is None:  # whole, at two bytes a sample: shorten cannot seek, and the checksum covers all
-            self._samples = sphere.read_sphere_samples(self._file, self._header, self.name)
+            self._samples = sphere.read_sphere_samples(self._file, self._header, self.name, damaged=self._damaged)
         for at in range(first, stop, _BLOCK_FRAMES):
             yield self._samples[at : min(at + _BLOCK_FRAMES, stop)].astype(np.float32)
 
@@ -118,12 +145,12 @@ class _Sound(soundfile.SoundFile):
 
 
 class _SoundRecording(Recording):
-    def __init__(self, name: str, sound: soundfile.SoundFile) -> None:
+    def __init__(self, name: str, sound: soundfile.SoundFile, damaged: Report) -> None:
         super().__init__(name, AudioInfo(sound.samplerate, sound.channels, sound.frames))
-        self._sound, self._position = sound, 0
-        for claimed, held in _SHORT_CHUNK.findall(sound.extra_info):
-            if int(held) + 1 < int(claimed) < _STREAMED_SIZE:
-                raise _cut_short(name, f"{held} of {claimed} bytes")
+        self._sound, self._position, self._damaged = sound, 0, damaged
+        for claimed, held in _SHORT_CHUNK.findall(sound.extra_info):  # the rarer containers, such as Wave64
+            if int(held) + 1 < int(claimed) < 0x7F000000:
+                damaged(cut_short(name, f"{held} of {claimed} bytes"))
 
     def _frames(self, first: int, stop: int) -> Iterator[np.ndarray]:
         if first < stop and self._position != first:
@@ -131,9 +158,9 @@ class _SoundRecording(Recording):
         while first < stop:
             block = self._sound.read(min(_BLOCK_FRAMES, stop - first), dtype="float32", always_2d=True)
             if not len(block):
-                if self._sound.format == "MP3" and self.info.frames - first <= _MP3_SLACK:
-                    return
-                raise _cut_short(self.name, f"{first} of {self.info.frames} samples")
+                if self._sound.format != "MP3" or self.info.frames - first > _MP3_SLACK:
+                    self._damaged(cut_short(self.name, f"{first} of {self.info.frames} samples"))
+                return
             if not np.abs(block).max() < 1e6:
                 raise InputError("some samples are not numbers, or huge", self.name, remedy="Convert the file again.")
             block *= 32768
@@ -142,38 +169,91 @@ class _SoundRecording(Recording):
 
 
 @contextmanager
-def open_audio(path: str | Path, *, raw: RawFormat | None = None, allow_commands: bool = False) -> Iterator[Recording]:
-    """Open a file by its content, not its name. A string ending in ``|`` is a command that prints the audio."""
-    name = str(path)
+def open_audio(
+    path: str | Path, *, raw: RawFormat | None = None, allow_commands: bool = False, allow_damaged: bool = False
+) -> Iterator[Recording]:
+    """Open a file by its content, not its name. A string ending in ``|`` is a command that prints the audio.
+
+    With `allow_damaged`, a wrong checksum or a missing end brings a warning instead of an error.
+    """
+    name, damaged = str(path), warn if allow_damaged else _refuse_damaged
     with ExitStack() as stack:
         is_command = isinstance(path, str) and path.endswith("|")
         file = io.BytesIO(_output_of(name, allow_commands)) if is_command else stack.enter_context(_opened(name))
-        magic = file.read(8)
+        opening = file.read(64)
         try:
-            if magic.startswith(sphere.MAGIC):
-                yield _SphereRecording(name, file)
-                return
-            if magic.startswith(b"OggS"):
-                _check_ogg_end(file, name)
-            layout = {} if magic.startswith(b"RIFF") else _raw_layout(name, raw)
-            file.seek(0)
-            if not layout and mp3.may_be_mp3(magic):
-                try:
-                    file = io.BytesIO(mp3.with_frame_count(file.read()))
-                except EOFError:
-                    raise _cut_short(name, "its last frame is incomplete") from None
-            # By name where possible, which is quicker; soundfile would take any *.raw for headerless.
-            by_name = not isinstance(file, io.BytesIO) and not name.lower().endswith(".raw")
-            source = name.encode(errors="surrogateescape") if by_name else io.BytesIO(file.read())
-            yield _SoundRecording(name, stack.enter_context(_Sound(source, **layout)))
+            if opening.startswith(sphere.MAGIC):
+                yield _SphereRecording(name, file, damaged)
+            else:
+                yield _SoundRecording(name, _open_sound(file, opening, name, raw, damaged, stack), damaged)
         except soundfile.LibsndfileError as error:
             cause = f"this is not audio, or is damaged or cut short ({error.error_string.rstrip('.')})"
             remedy = "Copy it again, or convert it to WAV, FLAC, Ogg, MP3 or SPHERE."
-            raise InputError(cause if magic else "this audio file is empty", name, remedy=remedy) from None
+            raise InputError(cause if opening else "this audio file is empty", name, remedy=remedy) from None
+
+
+def _refuse_damaged(error: InputError) -> None:
+    remedy = f"{error.remedy} To use it as it is, pass --allow-damaged, or set allow_damaged in [audio]."
+    raise InputError(error.cause, error.path, error.line, remedy)
+
+
+def _open_sound(
+    file: BinaryIO, opening: bytes, name: str, raw: RawFormat | None, damaged: Report, stack: ExitStack
+) -> soundfile.SoundFile:
+    """Through libsndfile where it knows the format, and otherwise through FFmpeg. `stack` closes what is opened."""
+    if not opening.startswith(b"RIFF") and (layout := _raw_layout(name, raw)):
+        return stack.enter_context(_Sound(_whole(file, name), **layout))
+    if not media.is_media(opening):
+        try:
+            return stack.enter_context(_Sound(_with_true_length(file, opening, name, damaged)))
+        except soundfile.LibsndfileError:
+            # These containers may also hold codecs that libsndfile lacks, such as AAC or Speex.
+            may_decode = opening.startswith((b"OggS", b"caff", b"ID3")) and media.has_decoder()
+            if not may_decode and not (opening and name.lower().endswith(media.SUFFIXES)):
+                raise
+    decoded: Any = stack.enter_context(tempfile.TemporaryFile(prefix="bayesctx-"))
+    media.decode_media(file, name, decoded, damaged)
+    return stack.enter_context(_Sound(decoded))
+
+
+def _with_true_length(file: BinaryIO, opening: bytes, name: str, damaged: Report) -> Any:
+    """What soundfile should open, so that it finds all the samples and expects no more."""
+    if opening.startswith(b"OggS") and not _has_last_ogg_page(file):
+        damaged(cut_short(name, "its last page is missing"))
+    if mp3.may_be_mp3(opening):
+        file.seek(0)
+        try:
+            return io.BytesIO(mp3.with_frame_count(file.read()))
+        except EOFError:
+            damaged(cut_short(name, "its last frame is incomplete"))
+    if audio_lengths.is_unfinished_flac(opening):
+        count = _count_frames(PatchedFile(file, audio_lengths.flac_count_patch(opening, 0)))
+        if not count or count < audio_lengths.flac_count(opening) < _STREAMED_FRAMES:
+            damaged(cut_short(name, f"it holds {count} samples"))
+        return PatchedFile(file, audio_lengths.flac_count_patch(opening, count))
+    if patch := audio_lengths.corrected_size(file, name, damaged):
+        return PatchedFile(file, patch)
+    return _whole(file, name)
+
+
+def _whole(file: BinaryIO, name: str) -> bytes | io.BytesIO:
+    """The file's name where possible, which is quicker; soundfile would take any *.raw for headerless."""
+    if not isinstance(file, io.BytesIO) and not name.lower().endswith(".raw"):
+        return name.encode(errors="surrogateescape")
+    file.seek(0)
+    return io.BytesIO(file.read())
+
+
+def _count_frames(file: PatchedFile) -> int:
+    count = 0
+    with _Sound(file) as sound:
+        while size := len(sound.read(_BLOCK_FRAMES, dtype="int16")):
+            count += size
+    return count
 
 
 def audio_info(path: str | Path, *, raw: RawFormat | None = None, allow_commands: bool = False) -> AudioInfo:
-    """Rate, channels and length, without decoding."""
+    """Rate, channels and length. Only a file that does not state them exactly is decoded."""
     with open_audio(path, raw=raw, allow_commands=allow_commands) as recording:
         return recording.info
 
@@ -187,9 +267,10 @@ def read_audio(
     rate: int | None = None,
     raw: RawFormat | None = None,
     allow_commands: bool = False,
+    allow_damaged: bool = False,
 ) -> Audio:
     """One channel (from 0; by default their mean) from `start` to `end` seconds, resampled down to `rate`."""
-    with open_audio(path, raw=raw, allow_commands=allow_commands) as recording:
+    with open_audio(path, raw=raw, allow_commands=allow_commands, allow_damaged=allow_damaged) as recording:
         blocks = recording.blocks(channel=channel, start=start, end=end, rate=rate)
         return Audio(np.concatenate([np.empty(0, np.float32), *blocks]), rate or recording.info.rate)
 
@@ -233,7 +314,7 @@ def _raw_layout(name: str, raw: RawFormat | None) -> dict[str, str | int]:
     }
 
 
-def _check_ogg_end(file: BinaryIO, name: str) -> None:
+def _has_last_ogg_page(file: BinaryIO) -> bool:
     """Ogg claims no length, but its last page is flagged as such."""
     file.seek(max(file.seek(0, io.SEEK_END) - (1 << 16), 0))
     tail = file.read()
@@ -242,18 +323,8 @@ def _check_ogg_end(file: BinaryIO, name: str) -> None:
         if at + 27 <= len(tail) and tail[at + 5] & 4:
             body = at + 27 + tail[at + 26]
             if body + sum(tail[at + 27 : body]) <= len(tail):
-                return
-    raise _cut_short(name, "its last page is missing")
-
-
-def _cut_short(name: str, detail: str) -> InputError:
-    return InputError(f"this audio file is cut short: {detail}", name, remedy="Copy or convert it again.")
-
-
-def _mono(block: np.ndarray, channel: int | None) -> np.ndarray:
-    if channel is None and block.shape[1] > 1:
-        return block.mean(axis=1)
-    return np.ascontiguousarray(block[:, channel or 0])
+                return True
+    return False
 
 
 def resampled(blocks: Iterator[np.ndarray], source_rate: int, rate: int) -> Iterator[np.ndarray]:

@@ -1,18 +1,20 @@
 """NIST SPHERE audio: PCM, mu-law and A-law, plain or shorten-compressed."""
 
 import io
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from bayesctx.errors import InputError
+from bayesctx.errors import InputError, Report, refuse, warn
 from bayesctx.formats.text import parse_count, parse_number, quoted, replacing
 
 MAGIC = b"NIST_1A"
 MAX_HEADER_BYTES = 1 << 20
 MAX_SAMPLES = 1 << 30
+_MOST_PADDING = 1024  # some tools fill the last block of a file
 _CONVERT = "Copy the file again, or convert it to WAV with sph2pipe."
 _CODINGS = {"pcm": "pcm", "ulaw": "ULAW", "mu-law": "ULAW", "alaw": "ALAW"}
 
@@ -32,7 +34,7 @@ class SphereHeader:
     checksum: int | None
 
 
-def read_sphere_header(file: BinaryIO, name: str | Path) -> SphereHeader:
+def read_sphere_header(file: BinaryIO, name: str | Path, *, damaged: Report = refuse) -> SphereHeader:
     """Parse the header, and check that a plain file is as long as it claims."""
     length = file.seek(0, io.SEEK_END)
     file.seek(0)
@@ -57,17 +59,29 @@ def read_sphere_header(file: BinaryIO, name: str | Path) -> SphereHeader:
         raise InputError(f"the header claims {channels} channels of {width}-byte samples", name, remedy=_CONVERT)
     held = (length - size) // (width * channels)
     frames = count("sample_count", "" if packing else held)
+    # Some tools write the checksum as a signed number.
+    stated = re.fullmatch(r"-?[0-9]{1,18}", fields.get("sample_checksum", ""))
+    checksum = int(stated[0]) % 65536 if stated else None
     if frames > held and not packing:
-        raise InputError(f"this file is cut short: {held} of {frames} samples", name, remedy="Copy it again.")
+        damaged(InputError(f"this file is cut short: {held} of {frames} samples", name, remedy="Copy it again."))
+        frames, checksum = held, None
+    elif not frames and not packing:  # written to a pipe, before the count was known
+        frames, checksum = held, checksum or None
+    elif (held - frames) * width * channels >= _MOST_PADDING and not packing:
+        used = held if checksum is None else frames  # a checksum will vouch for the count
+        cause = f"the header gives {frames} samples, but the file holds {held}; {used} are read"
+        warn(InputError(cause, name, remedy="Listen to its end."))
+        frames = used
     if frames * channels > MAX_SAMPLES:
         raise InputError(f"the header claims {frames} samples, over the limit of {MAX_SAMPLES}", name, remedy=_CONVERT)
     rate = round(parse_number(fields.get("sample_rate", ""), "the SPHERE header's sample_rate", name, None))
-    checksum = count("sample_checksum") if "sample_checksum" in fields else None
     big_endian = not order.startswith("0")
     return SphereHeader(size, rate, channels, frames, coding, width, big_endian, bool(packing), checksum)
 
 
-def read_sphere_samples(file: BinaryIO, header: SphereHeader, name: str | Path) -> np.ndarray:
+def read_sphere_samples(
+    file: BinaryIO, header: SphereHeader, name: str | Path, *, damaged: Report = refuse
+) -> np.ndarray:
     """(frames, channels) samples on the 16-bit scale; 16-bit PCM is held against its checksum."""
     file.seek(header.size)
     if header.shortened:
@@ -86,8 +100,8 @@ def read_sphere_samples(file: BinaryIO, header: SphereHeader, name: str | Path) 
     if header.sample_bytes != 2:
         return _expanded(stored.tobytes(), header)
     if header.checksum is not None and (found := _checksum(stored)) != header.checksum:
-        cause = f"the samples are damaged: their checksum is {found}, the header's {header.checksum}"
-        raise InputError(cause, name, remedy=_CONVERT)
+        cause = f"the samples may be damaged: their checksum is {found}, the header's {header.checksum}"
+        damaged(InputError(cause, name, remedy="Copy the file again."))
     return stored.reshape(header.frames, header.channels)
 
 

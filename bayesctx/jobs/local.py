@@ -123,12 +123,20 @@ def _bury(worker: _Worker) -> Fate:
     return Fate(shard.number, worker.log, cause)
 
 
-def _serve(pipe: Connection, log: Path, parent: int) -> None:
+def end_with_parent(parent: int) -> None:
+    """Make this worker end when the process `parent` does, even by SIGKILL. Call it first in a new worker.
+
+    `parent` is what ``os.getpid()`` gave before the worker started, since by now the parent may be gone.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent decides
     for number in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, signal.SIG_DFL)
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+
+
+def _serve(pipe: Connection, log: Path, parent: int) -> None:
+    end_with_parent(parent)
     with log.open("ab") as file:
         os.dup2(file.fileno(), 1)
         os.dup2(file.fileno(), 2)
