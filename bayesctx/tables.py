@@ -8,6 +8,7 @@ import numpy as np
 from bayesctx.kernels import inlined, kernel
 
 EMPTY = -1
+KEY, VALUE = range(2)  # the columns of a table
 
 
 @kernel
@@ -24,9 +25,9 @@ def table_row(table: np.ndarray, key: int) -> np.int64:
     """The row of `key`, claimed if the key is new; its value is then EMPTY."""
     mask = len(table) - 1
     row = np.int64((np.uint64(key) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
-    while table[row, 0] != key and table[row, 0] != EMPTY:
+    while table[row, KEY] != key and table[row, KEY] != EMPTY:
         row = (row + 1) & mask
-    table[row, 0] = key
+    table[row, KEY] = key
     return row
 
 

@@ -4,6 +4,7 @@ import hashlib
 import logging
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,9 +91,9 @@ class DecodingGraph:
 def make_graph(
     lang_dir: Path, lm_path: Path, model_dir: Path, out: Path, options: GraphOptions, jobs: JobOptions
 ) -> None:
-    """The ``make-graph`` stage. It is one shard, so that it runs on a cluster's node and its death is named."""
+    """The ``make-graph`` stage. It is one shard, so it runs on a cluster's node, and being killed is reported."""
     AcousticModel.load(model_dir).check_phones(Lang.load(lang_dir).phones, lang_dir)
-    task = lang_dir.resolve(), lm_path.resolve(), model_dir.resolve(), options
+    task = _CompileTask(lang_dir.resolve(), lm_path.resolve(), model_dir.resolve(), options)
 
     def build(stage: Stage) -> None:
         stage.keep(stage.map("compile", _compile, [task])[0], GRAPH_FILE)
@@ -103,9 +104,17 @@ def make_graph(
     run_stage("make-graph", out, inputs=inputs, options={"graph": options}, build=build, jobs=jobs)
 
 
-def _compile(task: tuple[Path, Path, Path, GraphOptions], path: Path) -> None:
-    lang_dir, lm_path, model_dir, options = task
-    built = DecodingGraph.build(Lang.load(lang_dir), NgramModel.read(lm_path), AcousticModel.load(model_dir), options)
+class _CompileTask(NamedTuple):
+    lang_dir: Path
+    lm_path: Path
+    model_dir: Path
+    options: GraphOptions
+
+
+def _compile(task: _CompileTask, path: Path) -> None:
+    built = DecodingGraph.build(
+        Lang.load(task.lang_dir), NgramModel.read(task.lm_path), AcousticModel.load(task.model_dir), task.options
+    )
     log.info("The graph has %d states and %d arcs.", len(built.graph.states), len(built.graph.arcs))
     built._write_graph(path)
 

@@ -1,8 +1,16 @@
-"""From a graph of words to a graph of phones.
+"""The first half of building a graph: from a graph of words, such as an n-gram model, to a graph of phones.
 
-The words that leave a state share their first phones in a prefix tree, which pays each word's cost as early as it
-can; those that reach the same state share their last phones. That is what determinising and minimising the
-composition of lexicon and language model would give, built directly.
+Each word arc is replaced by the word's pronunciations, each followed by an optional pause. Two kinds of sharing keep
+the result small, and give what determinising and minimising the composition of lexicon and language model would.
+
+The words that leave a state share their first phones, in a prefix tree. For "cat", "cap" and "dog", one arc "k" and
+one arc "ae" serve the first two words. The arc "k" costs -ln(P(cat) + P(cap)), and the arcs "t" and "p" cost the rest.
+A path thus pays for its word as early as it can, which lets the search prune sooner.
+
+Once only one word is left, its remaining phones are its *tail*. All the arcs of the word graph that have this word and
+the same target share one tail. A back-off arc becomes an arc without a phone.
+
+`graph.py` then puts the phones in context.
 """
 
 from collections.abc import Sequence
@@ -15,10 +23,11 @@ from bayesctx.kernels import inlined, kernel
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import SILENCE
 from bayesctx.lm.ngram import NgramArrays
-from bayesctx.tables import EMPTY, new_table, pair, table_row, with_room
+from bayesctx.tables import EMPTY, VALUE, new_table, pair, table_row, with_room
 
 NO_PHONE = -1
 NO_LABEL = -1
+ARC_PHONE, ARC_TARGET, ARC_LABEL = range(3)  # the columns of `PhoneGraph.arcs`
 
 
 class Vocabulary(NamedTuple):
@@ -50,7 +59,7 @@ class PhoneGraph(NamedTuple):
 
     start: int
     offsets: np.ndarray  # (S + 1,)
-    arcs: np.ndarray  # (A, 3) int32: placed phone or NO_PHONE, target, pronunciation or NO_LABEL
+    arcs: np.ndarray  # (A, 3) int32: word-position-dependent phone or NO_PHONE, target, pronunciation or NO_LABEL
     costs: np.ndarray  # (A,) float32
     final_costs: np.ndarray  # (S,) float32
 
@@ -108,7 +117,7 @@ def add_costs(left: float, right: float) -> float:
 
 
 def _own_final_costs(words: NgramArrays) -> np.ndarray:
-    """Only the sentence ends that backing off does not already offer: each one costs the search a dead end."""
+    """Keep only the final costs that beat backing off, since every final state gives the search a dead end to try."""
     backed_off = np.where(words.backoff_state < 0, np.inf, words.backoff_cost + words.final_cost[words.backoff_state])
     return np.where(words.final_cost < backed_off - 1e-3, words.final_cost, np.inf)
 
@@ -122,12 +131,18 @@ def _alphabetical_ranks(vocabulary: Vocabulary) -> np.ndarray:
 @inlined
 def _add_arc(out: Any, count: int, source: int, phone: int, target: int, label: int, cost: float) -> int:
     sources, arcs, costs = out
-    sources[count], arcs[count, 0], arcs[count, 1], arcs[count, 2], costs[count] = source, phone, target, label, cost
+    arcs[count, ARC_PHONE], arcs[count, ARC_TARGET], arcs[count, ARC_LABEL] = phone, target, label
+    sources[count], costs[count] = source, cost
     return count + 1
 
 
 @kernel
 def _spell_out(capacity: int, words: Any, start: int, vocabulary: Any, ranks: np.ndarray, word_penalty: float) -> Any:
+    """Gives whether `capacity` was enough, the number of states, and each arc's source, columns and cost.
+
+    The word graph's states keep their numbers, and the next one is the start. `ranks` sorts the pronunciations by
+    their phones, so that those with a common prefix are neighbours.
+    """
     out = np.empty(capacity, np.int32), np.empty((capacity, 3), np.int32), np.empty(capacity, np.float32)
     tails, phones, bounds = new_table(capacity // 2), vocabulary.pron_phones, vocabulary.pron_offsets
     first = len(words.final_cost)
@@ -135,11 +150,11 @@ def _spell_out(capacity: int, words: Any, start: int, vocabulary: Any, ranks: np
     count = _add_arc(out, count, first, SILENCE, start, NO_LABEL, 0.0)
     states, tail_count = first + 1, 0
     for state in range(first):
-        size = letters = 0
+        size = phone_count = 0
         for arc in range(words.offsets[state], words.offsets[state + 1]):
             low, high = vocabulary.word_prons[words.word[arc]], vocabulary.word_prons[words.word[arc] + 1]
-            size, letters = size + high - low, letters + bounds[high] - bounds[low]
-        if count + letters + 2 * size + 1 > capacity or tail_count + letters > capacity // 2:
+            size, phone_count = size + high - low, phone_count + bounds[high] - bounds[low]
+        if count + phone_count + 2 * size + 1 > capacity or tail_count + phone_count > capacity // 2:
             return False, 0, out[0], out[1], out[2]
         if words.backoff_state[state] >= 0 and words.backoff_cost[state] < np.inf:
             count = _add_arc(
@@ -173,17 +188,17 @@ def _spell_out(capacity: int, words: Any, start: int, vocabulary: Any, ranks: np
                     states, low = states + 1, high
                     continue
                 source, cost, low = node, cost - paid, high
-                while at <= last:  # the word is now certain: join its tail, building what is missing
+                while at <= last:  # Only one word is left, so join its tail and build what that lacks.
                     row = table_row(tails, pair(at, target))
-                    is_new = tails[row, 1] == EMPTY
+                    is_new = tails[row, VALUE] == EMPTY
                     if is_new:
-                        tails[row, 1], states, tail_count = states, states + 1, tail_count + 1
+                        tails[row, VALUE], states, tail_count = states, states + 1, tail_count + 1
                     count = _add_arc(
-                        out, count, source, phones[at], tails[row, 1], pron if at == last else NO_LABEL, cost
+                        out, count, source, phones[at], tails[row, VALUE], pron if at == last else NO_LABEL, cost
                     )
                     if not is_new:
                         break
-                    source, cost, at = tails[row, 1], 0.0, at + 1
+                    source, cost, at = tails[row, VALUE], 0.0, at + 1
                 if at > last:
                     pause, speech = vocabulary.cost_before_pause[pron], vocabulary.cost_before_speech[pron]
                     own = add_costs(pause, speech)

@@ -1,4 +1,13 @@
-"""Giving every phone of a lattice one wide context, and finding the distinct segments that result."""
+"""Lattice expansion, which gives every phone of a lattice one wide context so that a wider model can score it.
+
+A node of a triphone lattice may be reached by paths with different earlier phones. If "cat" and "bit" both lead to
+"sat", the two phones before its "s" are "ae t" on one path and "ih t" on the other, and no one score suits both.
+`expand` therefore copies each node once for each distinct *history*, the last `reach` phones before it. The same step
+on the reversed lattice gives each node one *future*. The paths and their costs do not change.
+
+Every phone of every arc then has one window of neighbours. Many arcs have the same window over the same frames, so
+each distinct (window, start, end) is listed once as a *segment*, and only the segments are scored.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -6,16 +15,19 @@ from typing import Any
 import numpy as np
 
 from bayesctx.config import require
+from bayesctx.features.front_end import USUAL_SHIFT_MS
 from bayesctx.formats.bundle import array_fields
 from bayesctx.formats.ragged import take_rows
 from bayesctx.kernels import kernel
 from bayesctx.lang.phones import FILLERS, PLACES, SILENCE
-from bayesctx.lattice.lattice import Lattice, Weights
+from bayesctx.lattice.lattice import Lattice, Weights, arc_budget
 from bayesctx.model.context import CENTRE, WIDTH
 from bayesctx.search.segments import Segments
 from bayesctx.tables import with_room
 
 _BITS = 16  # of each phone in a packed history; the nearest is lowest, and 0 is silence
+_ORIGINAL, _SOURCE, _TARGET = range(3)  # the columns of the arcs that `_copy_by_history` makes
+_START, _END = WIDTH, WIDTH + 1  # the columns that follow the window in the table that `_describe` makes
 
 
 @dataclass(frozen=True)
@@ -91,15 +103,17 @@ def expand(lattice: Lattice, reach: int) -> SegmentedLattice:
     )
     source, target = len(copied) - 1 - source, len(copied) - 1 - target
     copied, future = last - copied[::-1], future[::-1]
-    order = np.argsort(first[second], kind="stable")  # so that ties fall as they did
+    order = np.argsort(first[second], kind="stable")  # Paths of equal cost then keep their order.
     wide = lattice.rewired(first[second][order], source[order], target[order], lattice.node_frame[node[copied]])
     return _segmented(wide, history[copied][wide.source], future[wide.target], reach)
 
 
-def prune_and_expand(lattice: Lattice, weights: Weights, reach: int, options: SegmentOptions) -> SegmentedLattice:
+def prune_and_expand(
+    lattice: Lattice, weights: Weights, reach: int, options: SegmentOptions, frame_shift: float = USUAL_SHIFT_MS / 1000
+) -> SegmentedLattice:
     """`expand` as much of a lattice as `options` allow; its best path under `weights` always stays."""
     costs, beam = lattice.costs(weights), options.rescore_beam * weights.lm_weight
-    limit = options.rescore_arcs * (int(lattice.node_frame[-1]) + 100) // 100
+    limit = arc_budget(options.rescore_arcs, int(lattice.node_frame[-1]), frame_shift)
     max_arcs = limit
     while True:
         wide = expand(lattice.pruned(costs, beam, max_arcs), reach)
@@ -111,14 +125,23 @@ def prune_and_expand(lattice: Lattice, weights: Weights, reach: int, options: Se
 def _split(
     source: np.ndarray, target: np.ndarray, span: np.ndarray, offsets: np.ndarray, phones: np.ndarray, reach: int
 ) -> tuple[np.ndarray, ...]:
-    """Each new arc's original, source and target, then each new node's original and history; nodes stay in order."""
+    """Copy each node once for each of its histories, keeping the nodes in topological order.
+
+    Gives each new arc's original, source and target, then each new node's original and history.
+    """
     order = np.argsort(source, kind="stable")
     leaving = np.searchsorted(source[order], np.arange(target.max() + 2))
     arguments = leaving, target[order], span[order].astype(np.int64), offsets, phones, reach
     arcs, node, history = with_room(_copy_by_history, 4 * len(source), *arguments)
     ranking = np.argsort(node, kind="stable")
     number = np.argsort(ranking)
-    return order[arcs[:, 0]], number[arcs[:, 1]], number[arcs[:, 2]], node[ranking], history[ranking]
+    return (
+        order[arcs[:, _ORIGINAL]],
+        number[arcs[:, _SOURCE]],
+        number[arcs[:, _TARGET]],
+        node[ranking],
+        history[ranking],
+    )
 
 
 def _segmented(lattice: Lattice, before: np.ndarray, after: np.ndarray, reach: int) -> SegmentedLattice:
@@ -128,9 +151,11 @@ def _segmented(lattice: Lattice, before: np.ndarray, after: np.ndarray, reach: i
     phones, ends = lattice.phones[at], lattice.phone_ends[at]
     table = _describe(offsets, phones, ends, starts[arcs], before[arcs], after[arcs], reach)
     rows, segment = _distinct_rows(table)
-    windows, times = table[rows, :WIDTH].astype(np.int16), table[rows, WIDTH:].T.astype(np.int32, order="C")
+    segments = Segments(
+        table[rows, :WIDTH].astype(np.int16), *(table[rows, column].astype(np.int32) for column in (_START, _END))
+    )
     lattice = replace(lattice, span=span, span_offsets=offsets, phones=phones, phone_ends=ends)
-    return SegmentedLattice(lattice, Segments(windows, times[0], times[1]), segment)
+    return SegmentedLattice(lattice, segments, segment)
 
 
 @kernel
@@ -143,6 +168,7 @@ def _copy_by_history(
     phones: np.ndarray,
     reach: int,
 ) -> Any:
+    """The kernel of `_split`. A node's copies are a linked list, from `newest` by `sibling`; the end is not copied."""
     arcs, node = np.empty((capacity, 3), np.int64), np.zeros(capacity + 1, np.int64)
     history, sibling = np.zeros(capacity + 1, np.int64), np.full(capacity + 1, -1, np.int64)
     newest, final = np.full(len(leaving) - 1, -1, np.int64), len(leaving) - 2
@@ -163,7 +189,7 @@ def _copy_by_history(
                     reached, node_count = node_count, node_count + 1
                     node[reached], history[reached], sibling[reached] = to, said, newest[to]
                     newest[to] = reached
-                arcs[arc_count, 0], arcs[arc_count, 1], arcs[arc_count, 2] = arc, copy, reached
+                arcs[arc_count, _ORIGINAL], arcs[arc_count, _SOURCE], arcs[arc_count, _TARGET] = arc, copy, reached
                 arc_count += 1
             copy = sibling[copy]
     return True, arcs[:arc_count], node[:node_count], history[:node_count]
@@ -193,8 +219,8 @@ def _describe(
                 else:
                     phone = phones[at]
                 table[centre, CENTRE + at - centre] = phone
-            table[centre, WIDTH] = ends[centre - 1] if centre > first else starts[span]
-            table[centre, WIDTH + 1] = ends[centre]
+            table[centre, _START] = ends[centre - 1] if centre > first else starts[span]
+            table[centre, _END] = ends[centre]
     return table
 
 

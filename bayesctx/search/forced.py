@@ -19,6 +19,7 @@ from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.context import phone_windows
+from bayesctx.model.frame_scores import FrameScores
 from bayesctx.search.alignments import AlignedChunk, AlignmentArchive, StateAlignment, read_alignments, write_alignments
 from bayesctx.search.decoder import Decoder, SearchOptions
 from bayesctx.search.segments import Segments, align_segments
@@ -40,7 +41,9 @@ class AlignOptions:
         require(self.retries >= 0, "retries", "0 or more")
 
 
-def follow_graph(graph: Graph, model: AcousticModel, frames: np.ndarray, options: AlignOptions) -> BestPath | None:
+def follow_graph(
+    graph: Graph, model: AcousticModel, frames: np.ndarray | FrameScores, options: AlignOptions
+) -> BestPath | None:
     """The best path through a small graph, widening the beam until one reaches its end."""
     for attempt in range(options.retries + 1):
         beam = min(options.align_beam * 4**attempt, 10_000)

@@ -1,4 +1,8 @@
-"""What a search leaves behind: every graph state that it reached at every frame, and how."""
+"""The record of a search, from which the best path and the lattice are read.
+
+A *node* is a graph state at a frame, with the best cost of reaching it. A *link* is one arc of the graph, taken from
+one node to another, with the cost on arrival. A link is on the best path to its node if those two costs are equal.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +20,7 @@ FROM, TO, ARC, ARRIVAL = range(4)  # the columns of `links`
 class BestPath(NamedTuple):
     """The cheapest way through a trellis."""
 
-    phones: np.ndarray  # placed phones
+    phones: np.ndarray  # word-position-dependent phones
     ends: np.ndarray  # the frame at which each ends
     labels: np.ndarray  # the pronunciations said
     acoustic: np.ndarray  # each phone's cost, frames and transitions
@@ -28,7 +32,7 @@ class Links(NamedTuple):
     source: np.ndarray
     target: np.ndarray
     end: np.ndarray  # frames
-    phone: np.ndarray  # placed phones, or -1 on a free arc
+    phone: np.ndarray  # word-position-dependent phones, or -1 on a free arc
     label: np.ndarray
     acoustic: np.ndarray
 

@@ -23,7 +23,7 @@ from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import PLACES
 from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
-from bayesctx.lattice.lattice import NO_WORD, Lattice, Weights
+from bayesctx.lattice.lattice import NO_WORD, Lattice, Weights, arc_budget
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.lm.ngram import NgramArrays, NgramModel
 from bayesctx.model.acoustic_model import AcousticModel, model_file
@@ -112,7 +112,7 @@ class LatticeRealigner:
     def realign(self, lattice: Lattice, frames: np.ndarray, name: str = "utterance") -> Lattice:
         """The lattice of the model's own search through the words of `lattice`."""
         options, weights, phone_count = self.options, self.weights, len(self.model.phones)
-        max_arcs = options.rescore_arcs * (len(frames) + 100) // 100
+        max_arcs = arc_budget(options.rescore_arcs, len(frames), self.model.frame_shift)
         pairs, vocabulary, words = self._word_graph(lattice, max_arcs)
 
         # A wide graph's labels come several phones early. So each pronunciation ends in an alias of its last phone,

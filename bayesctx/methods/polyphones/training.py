@@ -81,7 +81,7 @@ def train_polyphones(
     def build(stage: Stage) -> None:
         chunks = archive.chunks(features)
         frames = sum(sum(chunk.features.frame_counts.values()) for chunk in chunks)
-        codebooks = tree.state_count(frames) // scale
+        codebooks = tree.state_count(frames * features.frame_shift) // scale
         unsplit = _unsplit_model(stage, chunks, archive.phones, options.width, tree.positions)
         roots = train_mixtures(stage, "roots", chunks, unsplit, coarse)
         # A codebook needs as many frames for each of its Gaussians as a state of the baseline does.

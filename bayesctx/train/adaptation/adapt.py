@@ -69,7 +69,7 @@ class AdaptiveModel:
 class SpeakerAdapter:
     """Estimates fMLLR transforms for one speaker after another, without transcripts.
 
-    *Statics* are an utterance's cepstra and log power, (T, kept_cepstra + 1), with the speaker's mean subtracted.
+    *Statics* are the front end's frames of one utterance, (T, static_dim), with the speaker's mean subtracted.
     """
 
     def __init__(

@@ -11,6 +11,7 @@ import numpy as np
 from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.features.front_end import spliced_columns
 from bayesctx.features.transforms import TRANSFORMS_FILE, Projection, Transforms, splice
 from bayesctx.formats.bundle import BundleFormat
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
@@ -77,7 +78,7 @@ def train_lda(data: Path, model_dir: Path, out: Path, options: LdaOptions, jobs:
     """The ``train-lda`` stage. The classes are the states of the model in `model_dir`, as its alignments have them."""
     features, archive, model = FeatureSet.open(data), AlignmentArchive.open(model_dir), AcousticModel.load(model_dir)
     model.check_phones(archive.phones, model_dir)
-    columns = _columns(features, options.cepstra)
+    columns = spliced_columns(features.base_settings, options.cepstra)
     size = len(columns) * (2 * options.splice + 1)
     require(options.dim <= size, "dim", f"at most {size}, the size of a spliced frame")
     start = Projection(features.base_settings, columns, options.splice, np.zeros((0, size + 1), np.float32))
@@ -97,14 +98,6 @@ def train_lda(data: Path, model_dir: Path, out: Path, options: LdaOptions, jobs:
 
     inputs = [*features.files, *archive.files, model_file(model_dir)]
     run_stage("train-lda", out, inputs=inputs, options={"lda": options}, build=build, jobs=jobs)
-
-
-def _columns(features: FeatureSet, cepstra: int) -> tuple[int, ...]:
-    """The first cepstra and log power; of another tool's features, everything."""
-    settings = features.base_settings
-    if settings["kind"] == "external":
-        return tuple(range(settings["dim"]))
-    return (*range(min(cepstra, settings["kept_cepstra"])), settings["kept_cepstra"])
 
 
 def _labelled(chunk: AlignedChunk, model: AcousticModel) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -44,7 +44,6 @@ from bayesctx.train.tying.questions import find_phone_sets, position_dependent_s
 log = logging.getLogger(__name__)
 _QUESTIONS = BundleFormat("questions", 1)
 _SPLITS = BundleFormat("tree splits", 1)
-_FRAMES_PER_HOUR = 360_000
 _RANDOM_SHARE = 0.25  # of the questions, offered at each node of a randomised tree
 
 
@@ -64,12 +63,12 @@ class TreeOptions:
         require(self.min_frames >= 1, "min_frames", "1 or more")
         require(self.seed >= 0, "seed", "0 or more")
 
-    def state_count(self, frames: float, phone_count: int = 0) -> int:
+    def state_count(self, seconds: float, phone_count: int = 0) -> int:
         """The number of states wanted for this much speech.
 
         The monophones of a large phone set could use up the automatic number, so a third of it is kept for splits.
         """
-        automatic = round(self.states_at_one_hour * np.sqrt(frames / _FRAMES_PER_HOUR))
+        automatic = round(self.states_at_one_hour * np.sqrt(seconds / 3600))
         return self.states or max(automatic, self.positions * phone_count + automatic // 3)
 
 
@@ -91,6 +90,7 @@ def grow_tree(
     options: TreeOptions,
 ) -> Path:
     """The steps of a stage that give a model file with the tree, and one Gaussian a state."""
+    frame_shift = chunks[0].features.frame_shift
     files = gather_context_stats(stage, f"{step}-contexts", chunks, context, options.positions, len(phones))
     questions = stage.once(
         f"{step}-questions", lambda path: _write_questions(path, files, phones, chunks[0].features.path)
@@ -98,14 +98,14 @@ def grow_tree(
     grown = stage.map(
         f"{step}-split",
         _split_phone,
-        [_SplitTask(files, questions, phone, context, options) for phone in range(len(phones))],
+        [_SplitTask(files, questions, phone, context, options, frame_shift) for phone in range(len(phones))],
     )
     stage.discard(*files)
 
     def assemble(path: Path) -> None:
         shared, parts = _QUESTIONS.read(questions), [dict(_copied(file)) for file in grown]
         seen = ContextCounts.merged([ContextCounts(part.pop("keys"), part.pop("counts")) for part in parts])
-        wanted = options.state_count(shared["totals"][..., 0].sum(), len(phones))
+        wanted = options.state_count(shared["totals"][..., 0].sum() * frame_shift, len(phones))
         tree, moments = best_splits([Splits(**part) for part in parts], context, shared["sets"], wanted)
         outputs = single_gaussians(moments, shared["totals"].sum(axis=(0, 1)))
         if context.offsets and len(moments) == options.positions * len(phones):
@@ -220,6 +220,7 @@ class _SplitTask(NamedTuple):
     phone: int
     context: Context
     options: TreeOptions
+    frame_shift: float
 
 
 def _split_phone(task: _SplitTask, path: Path) -> None:
@@ -227,7 +228,7 @@ def _split_phone(task: _SplitTask, path: Path) -> None:
     everything = shared["totals"].sum(axis=(0, 1))
     share = shared["totals"][task.phone, :, 0].sum() / everything[0]
     limit = round(
-        task.options.state_count(everything[0], len(shared["totals"])) * (0.01 + 3 * share)
+        task.options.state_count(everything[0] * task.frame_shift, len(shared["totals"])) * (0.01 + 3 * share)
     )  # well above what the phone will keep
     columns = CENTRE + np.array([0, *task.context.offsets])
     splits = split_phone(stats, columns, shared["sets"], variance_floor(everything), limit, task.options, task.phone)
