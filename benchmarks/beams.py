@@ -30,7 +30,7 @@ def run(work: Path, picture: Path) -> list[Row]:
             lattice = decoder.decode(own)
             words = lattice.words_on(lattice.best_path(lattice.costs(decoder.weights)))
             errors += count_errors(references[key], [graph.lm.words[word] for word in words])
-        points[beam] = (time.process_time() - start) / (sum(map(len, frames.values())) / 100), errors.wer
+        points[beam] = (time.process_time() - start) / (sum(map(len, frames.values())) * model.frame_shift), errors.wer
     _plot(points, default, f"Triphones on {len(frames)} dev utterances, by beam", picture)
     units = "x real time", "% WER"
     return [(f"Lattices at beam {beam:g}", *pair) for beam in points for pair in zip(points[beam], units, strict=True)]

@@ -5,7 +5,6 @@ Ours also records the trellis that lattices come from; the peer keeps only the b
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,20 +16,13 @@ from bayesctx.features.feature_set import FeatureSet
 from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.graph.graph import END_ARC, FINAL, FIRST_ARC, START, TICKS, Graph
 from bayesctx.model.acoustic_model import AcousticModel
+from bayesctx.model.frame_scores import TabledScores
 from bayesctx.model.interfaces import NO_STATE
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.search.decoder import Decoder
 from benchmarks.measure import Row
 
 UTTERANCES = 40
-
-
-@dataclass(frozen=True)
-class _Precomputed:
-    """An output model whose frames are already the scores."""
-
-    def score(self, frames: np.ndarray, states: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(frames.T)
 
 
 def _fst_lines(graph: Graph, model: AcousticModel, lm_weight: float) -> Iterator[str]:
@@ -58,13 +50,13 @@ def run(work: Path) -> list[Row]:
     features, references = FeatureSet.open(work / "data/dev"), read_transcripts(work / "data/dev")
     model, graph = AcousticModel.load(work / "tri"), DecodingGraph.load(work / "tri/graph")
     options = Config.load().build("decode", DecodeOptions)
-    ours = Decoder(graph.graph, replace(model, outputs=_Precomputed()), options)
+    ours = Decoder(graph.graph, model, options)
     fst = kaldifst.StdConstFst(kaldifst.compile("\n".join(_fst_lines(graph.graph, model, options.lm_weight))))
     # It counts states where we count whole phones.
     theirs = kaldi_decoder.FasterDecoder(fst, kaldi_decoder.FasterDecoderOptions(options.beam, 3 * options.max_active))
 
     def our_labels(scores: np.ndarray) -> list[int]:
-        return ours.search(scores).best_path().labels.tolist()
+        return ours.search(TabledScores(scores.T)).best_path().labels.tolist()
 
     def their_labels(scores: np.ndarray) -> list[int]:
         theirs.decode(kaldi_decoder.DecodableCtc(scores / options.lm_weight))
@@ -72,7 +64,7 @@ def run(work: Path) -> list[Row]:
 
     ids = features.ids[:: max(len(features.ids) // UTTERANCES, 1)]
     scores = {key: model.outputs.score(features.read(key), np.arange(model.state_count)).T.copy() for key in ids}
-    audio = sum(map(len, scores.values())) / 100
+    audio = sum(map(len, scores.values())) * model.frame_shift
     our_labels(scores[ids[0]])  # loads the kernels
     rows = []
     for name, decode in (("bayesctx", our_labels), ("kaldi-decoder", their_labels)):

@@ -302,7 +302,11 @@ def test_finished_system():
     system, parts = System.load(V1 / "final"), Parts.load(V1 / "final")
     assert (system.name, system.rate, parts.letters) == ("tri+C1L3R3.soft", 8000, False)
     assert (parts.decode.beam, parts.decode.max_arcs, parts.graph_options.max_ngrams) == (13, 150, 1000)
-    assert (parts.mfcc.filters, parts.usual_mean.tolist(), tuple(parts.components)) == (8, [0.5, 11.25], COMPONENTS)
+    assert (parts.front_end.options.filters, parts.usual_mean.tolist(), tuple(parts.components)) == (
+        8,
+        [0.5, 11.25],
+        COMPONENTS,
+    )
     assert (parts.adaptation.adapt.updates, parts.adaptation.fmllr.speaker_frames) == (6, 3600)
     assert parts.adaptation.models.first_pass.self_loop[:2] == close([0.38, 0.66])
     assert parts.projection.matrix[0] == close([0.02, 0.9, -0.71, 0.9, -0.38, -0.15, 0.66])

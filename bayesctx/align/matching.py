@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit
 
 from bayesctx.align.anchors import RUN, agreeing_runs
-from bayesctx.align.garbage import noise_scores, with_noise_state
+from bayesctx.align.garbage import ScoresWithGarbage, garbage_scores, with_garbage_state
 from bayesctx.align.spoken_text import SpokenText
 from bayesctx.config import require
 from bayesctx.features.speech import Frames
@@ -36,6 +36,7 @@ _MISFIT = 8.0  # nats for each unit of gap_cost: a path that never falls further
 _NOISE_TRANSITION = 0.7  # nats a frame, since a path's costs include transitions
 _STEP_COST = 0.1  # of each further skipped word, and of each further sound in a gap
 _MAX_DEPTH = 4
+_PAUSE_SECONDS = 0.1
 _MISMATCH = 3  # words more or fewer than written between two anchors; recognition errors seldom reach it
 _LONG_GAP_FACTOR = 3  # of gap_cost where a gap is certain: minutes of speech hold many words that fit by chance
 
@@ -49,7 +50,7 @@ class MatchingOptions:
     skip_cost: float
 
     def __post_init__(self) -> None:
-        require(self.noise_rank >= 0, "noise_rank", "0 or more")
+        require(self.garbage_rank >= 0, "noise_rank", "0 or more")
         require(0 < self.gap_cost <= 1000 and 0 < self.skip_cost <= 1000, "gap_cost and skip_cost", "from 0 to 1,000")
 
 
@@ -73,10 +74,10 @@ class Matcher:
     def __init__(
         self, model: AcousticModel, frames: Frames, text: SpokenText, options: MatchingOptions, longest: int
     ) -> None:
-        self.model, self.frames, self.text = with_noise_state(model), frames, text
+        self.model, self.frames, self.text = with_garbage_state(model), frames, text
         self.options, self.longest = options, longest
         pieces = (frames.between(*piece) for piece in frames.speech.pieces(longest))
-        self.noise = np.concatenate([noise_scores(model, each, options.noise_rank) for each in pieces])
+        self.garbage = np.concatenate([garbage_scores(model, each, options.noise_rank) for each in pieces])
 
     def match(self) -> list[Said]:
         """The words that were spoken and the gaps, in order of time."""
@@ -107,15 +108,15 @@ class Matcher:
         )
         heard: list[Said] = []
         for piece in self.frames.speech.pieces(self.longest, start, end):
-            heard += self._words_on(decoder.search(self._features(*piece)).best_path(), piece[0], vocabulary, ids)
+            heard += self._words_on(decoder.search(self._scores(*piece)).best_path(), piece[0], vocabulary, ids)
         fitting = [each.word if each.margins.sum() > 0 else GAP for each in heard]
         anchors = [(i + RUN // 2, j + RUN // 2) for i, j in agreeing_runs(fitting, written)]
-        cuts, latest = list[tuple[int, int]](), start
+        cuts, latest, pause = list[tuple[int, int]](), start, self.frames.speech.frames_in(_PAUSE_SECONDS)
         for number, (i, j) in enumerate(anchors):
             before, after = int(heard[i - 1].bounds[-1]), int(heard[i].bounds[0])
             following = int(heard[anchors[number + 1][0]].bounds[0]) if number + 1 < len(anchors) else end
             next_word = anchors[number + 1][1] if number + 1 < len(anchors) else len(written)
-            is_due = following - latest > self.longest // (4 if after - before >= 10 else 2)
+            is_due = following - latest > self.longest // (4 if after - before >= pause else 2)
             # Hemmed in, a mismatch cannot tempt the search to skip ahead to words that happen to fit it.
             neighbours = anchors[max(number - 1, 0) : number + 2]
             is_by_mismatch = any(abs((other_i - i) - (other_j - j)) >= _MISMATCH for other_i, other_j in neighbours)
@@ -127,15 +128,13 @@ class Matcher:
     def _search(
         self, start: int, end: int, first: int, last: int, costs: MatchingOptions, may_stop: bool
     ) -> list[Said]:
-        positions, features = np.arange(first, last), self._features(start, end)
+        positions, scores = np.arange(first, last), self._scores(start, end)
         if len(positions) > _MAX_WORDS:  # far more than can have been said: only those at either end are tried
             positions = np.delete(positions, np.s_[_MAX_WORDS // 2 : -(_MAX_WORDS // 2)])
         vocabulary = self.text.vocabulary(np.append(self.text.words[positions], self.text.lang.unknown))
 
         def follow(words: NgramArrays, options: AlignOptions) -> BestPath | None:
-            return follow_graph(
-                expand(spell_out(words, 0, vocabulary), self.model.tying), self.model, features, options
-            )
+            return follow_graph(expand(spell_out(words, 0, vocabulary), self.model.tying), self.model, scores, options)
 
         path = follow(word_chain(len(positions)), _STRICT) if 0 < len(positions) == last - first else None
         if path is None or may_stop or self._worst_misfit(path, start) > _MISFIT * self._least_cost:
@@ -146,11 +145,11 @@ class Matcher:
     def _least_cost(self) -> float:
         return min(self.options.gap_cost, self.options.skip_cost) / 2
 
-    def _features(self, start: int, end: int) -> np.ndarray:
-        return np.column_stack([self.frames.between(start, end), self.noise[start:end]])
+    def _scores(self, start: int, end: int) -> ScoresWithGarbage:
+        return ScoresWithGarbage(self.model, self.frames.between(start, end), self.garbage[start:end])
 
     def _margins(self, path: BestPath, start: int) -> np.ndarray:
-        noise = np.append(0.0, np.cumsum(self.noise[start : start + path.ends[-1]] - _NOISE_TRANSITION, dtype=float))
+        noise = np.append(0.0, np.cumsum(self.garbage[start : start + path.ends[-1]] - _NOISE_TRANSITION, dtype=float))
         return -path.acoustic - np.diff(noise[np.append(0, path.ends)])
 
     def _worst_misfit(self, path: BestPath, start: int) -> float:

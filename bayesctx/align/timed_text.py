@@ -16,8 +16,9 @@ _SHORTEST_GAP = 0.2  # seconds: anything shorter is a click or a breath
 _LONGEST_NOISE = 3.0  # seconds: an unknown word that lasts longer has swallowed speech which the transcript lacks
 
 
-def timed_alignment(matched: Sequence[Said], text: SpokenText, speech: Speech, shift: float) -> Alignment:
-    """`shift` is the seconds from one frame to the next. What reaches the last frame reaches the audio's end."""
+def timed_alignment(matched: Sequence[Said], text: SpokenText, speech: Speech) -> Alignment:
+    """What reaches the last frame reaches the audio's end."""
+    shift = speech.frame_shift
 
     def span(label: str, start: int, end: int, confidence: float | None = None) -> Span:
         finish = speech.duration if end == len(speech.statics) else round(int(end) * shift, 6)

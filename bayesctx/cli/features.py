@@ -12,9 +12,10 @@ from bayesctx.jobs.options import JobOptions
 
 @command("mfcc", example="data/train")
 @click.argument("data", type=EXISTING_FOLDER)
+@click.option("--keep-imported", is_flag=True, help="Do nothing if DATA has features from another tool.")
 @sharded
 @configured("extract", "audio", "mfcc")
-def mfcc(data: Path, config: Config, jobs: JobOptions) -> None:
+def mfcc(data: Path, keep_imported: bool, config: Config, jobs: JobOptions) -> None:
     """Compute 12 MFCCs, their deltas and delta log power.
 
     Writes DATA/feats.scp, DATA/statics.scp and their Kaldi archives. Utterances that are too short are listed in
@@ -22,13 +23,18 @@ def mfcc(data: Path, config: Config, jobs: JobOptions) -> None:
     """
     from bayesctx.features.extract import extract_features
 
-    extract_features(data, config, jobs)
+    extract_features(data, config, jobs, keep_imported=keep_imported)
 
 
 @command("import-features", example="kaldi/data/train/feats.scp data/train")
 @click.argument("source", type=EXISTING)
 @click.argument("data", type=NEW_FOLDER)
-def import_features(source: Path, data: Path) -> None:
+@click.option(
+    "--shift-ms",
+    type=click.FloatRange(1, 1000),
+    help="Time between frames. [default: what the files state, or else what the length of DATA's audio implies]",
+)
+def import_features(source: Path, data: Path, shift_ms: float | None) -> None:
     """Copy HTK or Kaldi features into a data directory.
 
     SOURCE is a Kaldi archive or scp, a folder of HTK files, or a list of them; an HTK file's name is its id.
@@ -36,7 +42,7 @@ def import_features(source: Path, data: Path) -> None:
     """
     from bayesctx.exchange import features as exchange
 
-    exchange.import_features(source, data)
+    exchange.import_features(source, data, shift_ms)
 
 
 @command("export-features", example="--format htk data/test exp/htk/test")

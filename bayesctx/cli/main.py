@@ -21,7 +21,7 @@ SECTIONS = {
     "Train": "train-mono train-tri force-align list-components train-component train-mixtures",
     "Decode": "make-graph decode make-nbest show-nbest rescore-acoustics choose-lattices",
     "Rescore": "tune-first-pass score-segments estimate-lambda cross-validate-lambda estimate-weights rescore explain",
-    "Evaluate": "score compare score-confidence perplexity results report",
+    "Evaluate": "score score-alignment compare score-confidence perplexity results report",
     "Make and change a finished system": "make-system update-system",
     "Adapt to speakers, and train further": """
         train-lda project-features train-sat train-pronunciations adapt-features train-mmi""",

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,11 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from bayesctx.corpus.datadir import DataDir
+from bayesctx.corpus.subsets import duration
 from bayesctx.errors import InputError
-from bayesctx.features.feature_set import FeatureSet, locate_archives
+from bayesctx.features.feature_set import FeatureSet, external_settings, locate_archives, stated_shift_ms
+from bayesctx.features.front_end import USUAL_SHIFT_MS
 from bayesctx.formats.htk_features import HtkFeatures, read_htk_features, write_htk_features
 from bayesctx.formats.kaldi import Location, MatrixReader, read_ark, write_ark, write_scp
 from bayesctx.formats.text import file_stem, quoted, read_lines, write_lines
@@ -19,8 +23,8 @@ from bayesctx.jobs.stage import Stage, run_stage
 log = logging.getLogger(__name__)
 
 HTK_SUFFIXES = (".mfc", ".mfcc", ".htk", ".fea", ".plp", ".fbk")
-_USUAL_SHIFT_MS = 10.0
-_Matrices = Iterator[tuple[str, np.ndarray, float]]  # id, frames, shift in ms
+_TIMED_UTTERANCES = 20
+_Matrices = Iterator[tuple[str, np.ndarray, float | None]]  # id, frames, and the shift in ms if the file states it
 
 
 def htk_kind(settings: Mapping[str, Any]) -> str:
@@ -30,29 +34,28 @@ def htk_kind(settings: Mapping[str, Any]) -> str:
     return "MFCC_E_N_D" + "_Z" * (settings["normalise"] != "none")
 
 
-def frame_seconds(settings: Mapping[str, Any]) -> float:
-    """The time from one frame to the next; imported features do not always state it."""
-    return settings.get("shift_ms", _USUAL_SHIFT_MS) / 1000
+def import_features(source: Path, data_dir: Path, shift_ms: float | None = None) -> None:
+    """Copy features, unchanged, from a Kaldi ark or scp, or from HTK files (a folder, a list or one file).
 
-
-def import_features(source: Path, data_dir: Path) -> None:
-    """Copy features, unchanged, from a Kaldi ark or scp, or from HTK files (a folder, a list or one file)."""
+    Their frame shift is `shift_ms`, or else what their files state, or else what the length of the audio implies.
+    """
     files, matrices = _open_source(source)
+    noted = None if shift_ms else stated_shift_ms(source.parent)
     if data_dir.resolve() / "feats.scp" == source.resolve():
         raise InputError("these features are already in place", source, remedy="Use the data directory as it is.")
 
     def build(stage: Stage) -> None:
         counts: dict[str, int] = {}
         settings: dict[str, Any] = {}
-        digest = hashlib.sha256()
+        digest, is_stated = hashlib.sha256(), set[bool]()
 
         def checked() -> Iterator[tuple[str, np.ndarray]]:
-            for key, frames, shift_ms in matrices:
+            for key, frames, stated in matrices:
                 if not len(frames):
                     log.warning("%s has no frames, and is skipped.", quoted(key))
                     continue
-                own = {"kind": "external", "dim": frames.shape[1]}
-                own |= {"shift_ms": shift_ms} if shift_ms != _USUAL_SHIFT_MS else {}
+                own = external_settings(frames.shape[1], shift_ms or stated or noted)
+                is_stated.add(bool(shift_ms or stated or noted))
                 settings.update(settings or own)
                 if fault := _fault(key in counts, own, settings, frames):
                     raise InputError(f"{quoted(key)} {fault}", source, remedy="Mend it or leave it out.")
@@ -64,14 +67,25 @@ def import_features(source: Path, data_dir: Path) -> None:
         written = write_ark(stage.out / "features/imported.ark", checked())
         if not counts:
             raise InputError("there are no features here", source, remedy="Give HTK files, or a Kaldi ark or scp.")
+        if True not in is_stated:
+            settings = external_settings(settings["dim"], _implied_shift_ms(counts, data_dir))
         name = f"features/imported.{digest.hexdigest()[:8]}.ark"
         (stage.out / "features/imported.ark").rename(stage.out / name)
         index = {key: Location(str(data_dir.resolve() / name), at.offset) for key, at in written.items()}
         features = FeatureSet(data_dir, tuple(sorted(counts)), counts, {}, settings, digest.hexdigest(), index, {})
         features.write_index(stage.out, data_dir)
-        log.info("import-features: %d utterances of %d values a frame, in %s.", len(counts), features.dim, data_dir)
+        log.info(
+            "import-features: %d utterances of %d values every %g ms, in %s.",
+            len(counts),
+            features.dim,
+            1000 * features.frame_shift,
+            data_dir,
+        )
 
-    run_stage("import-features", data_dir, inputs=files, options={}, build=build)
+    tables = [data_dir / name for name in ("wav.scp", "segments")]
+    run_stage(
+        "import-features", data_dir, inputs=[*files, *tables], options={"shift_ms": shift_ms or noted}, build=build
+    )
 
 
 def export_features(data_dir: Path, out: Path, *, form: str) -> None:
@@ -88,7 +102,7 @@ def export_features(data_dir: Path, out: Path, *, form: str) -> None:
             write_scp(stage.out / "feats.scp", index)
             return
         kind = htk_kind(features.settings) + "_C_K" * (form == "htk-compressed")
-        shift = frame_seconds(features.settings)
+        shift = features.frame_shift
         names = {key: f"{file_stem(key)}.mfc" for key in features.ids}
         for key, name in names.items():
             write_htk_features(stage.out / name, HtkFeatures(features.read(key), shift, kind))
@@ -98,11 +112,32 @@ def export_features(data_dir: Path, out: Path, *, form: str) -> None:
     run_stage("export-features", out, inputs=features.files, options={"form": form, "out": folder}, build=build)
 
 
+def _implied_shift_ms(counts: Mapping[str, int], data_dir: Path) -> float:
+    """Kaldi's archives state no frame shift, so it is worked out from the audio, where that can be read."""
+    try:
+        utterances = DataDir.load(data_dir, warning=lambda _: None).utterances
+        known = [
+            key for key in counts if key in utterances and utterances[key].audio and not utterances[key].is_command
+        ]
+        longest = sorted(known, key=lambda key: -counts[key])[:_TIMED_UTTERANCES]
+        shifts = [1000 * duration(utterances[key]) / counts[key] for key in longest]
+    except InputError:
+        shifts = []
+    if not any(shifts):
+        log.warning(
+            "Nothing here says how far apart the frames are. If it is not %g ms, give --shift-ms.", USUAL_SHIFT_MS
+        )
+        return USUAL_SHIFT_MS
+    # A window overhangs the last frame, which makes every estimate a little too long.
+    measured = float(np.median(shifts))
+    return USUAL_SHIFT_MS if abs(measured / USUAL_SHIFT_MS - 1) < 0.1 else max(math.floor(2 * measured + 0.1) / 2, 1.0)
+
+
 def _fault(is_repeated: bool, own: dict[str, Any], first: dict[str, Any], frames: np.ndarray) -> str | None:
     if is_repeated:
         return "occurs twice"
     if own != first:
-        shapes = (f"{each['dim']} values every {each.get('shift_ms', _USUAL_SHIFT_MS):g} ms" for each in (own, first))
+        shapes = (f"{each['dim']} values every {each.get('shift_ms', USUAL_SHIFT_MS):g} ms" for each in (own, first))
         return "has {}, where the first has {}".format(*shapes)
     return None if np.isfinite(frames).all() else "has values that are not finite"
 
@@ -116,7 +151,7 @@ def _open_source(source: Path) -> tuple[list[Path], _Matrices]:
     with open(source, "rb") as file:
         head = file.read(4096).split(None, 1)
     if len(head) == 2 and head[1].startswith((b"\0B", b"[")):
-        return [source], ((key, frames, _USUAL_SHIFT_MS) for key, frames in read_ark(source))
+        return [source], ((key, frames, None) for key, frames in read_ark(source))
     lines = [line for _, line in read_lines(source)]
     listed = [Path(line.strip('"')) for line in lines]
     listed = [path if path.is_file() else source.parent / path for path in listed]
@@ -124,7 +159,7 @@ def _open_source(source: Path) -> tuple[list[Path], _Matrices]:
         return _htk_source(listed)
     index, reader = locate_archives(source.absolute(), None), MatrixReader()
     archives = sorted({Path(location.archive) for location in index.values()})
-    return [source, *archives], ((key, reader.read(index[key]), _USUAL_SHIFT_MS) for key in sorted(index))
+    return [source, *archives], ((key, reader.read(index[key]), None) for key in sorted(index))
 
 
 def _htk_source(paths: list[Path]) -> tuple[list[Path], _Matrices]:

@@ -15,9 +15,9 @@ import numpy as np
 from bayesctx.config import require
 from bayesctx.corpus.datadir import DataDir
 from bayesctx.errors import InputError
-from bayesctx.exchange.features import frame_seconds
 from bayesctx.exchange.import_nbest import matching_ids
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.features.front_end import frame_shift
 from bayesctx.formats.text import some
 from bayesctx.formats.timed_phones import TimedPhones, read_timed_phones, timed_phone_files
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
@@ -191,7 +191,7 @@ def _place_all(
         remedy = "Give Kaldi's phones.txt with --symbols." if all(map(str.isdecimal, strange)) else remedy
         raise InputError(f"the lexicon lacks the phones {some(strange, 10)}", source, remedy=remedy)
     labels = {name: label for name, label in parsed.items() if label}
-    shift = frame_seconds(features.settings)
+    shift = frame_shift(features.settings)
     placed, misfits, wordless = {}, [], []
     for key, timed in found.items():
         frame_count = features.frame_counts[key]

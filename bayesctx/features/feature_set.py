@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bayesctx.errors import InputError, NewerFileError
-from bayesctx.features.front_end import EXTERNAL, frame_shift
+from bayesctx.features.front_end import EXTERNAL, USUAL_SHIFT_MS, frame_shift, frames_per_vector
 from bayesctx.features.transforms import TRANSFORMS_FILE, Transforms
 from bayesctx.formats.kaldi import Location, MatrixReader, read_scp, write_scp
 from bayesctx.formats.text import parse_count, quoted, read_lines, read_text, write_lines
@@ -61,7 +61,7 @@ class FeatureSet:
             raise InputError("every matrix in this index is empty", index, remedy=_AGAIN)
         named = {key: value for _, key, value in _pairs(path / "utt2spk")}
         speakers = {key: named.get(key, key) for key in ids}
-        settings = about.get("settings") or {"kind": EXTERNAL, "dim": reader.shape(locations[ids[0]])[1]}
+        settings = about.get("settings") or external_settings(reader.shape(locations[ids[0]])[1], stated_shift_ms(path))
         if transforms and (transforms.settings != settings or set(ids) - set(transforms.adaptation or ids)):
             remedy = "Run the stage that wrote this data directory again."
             raise InputError("these transforms belong to other features", path / TRANSFORMS_FILE, remedy=remedy)
@@ -118,7 +118,7 @@ class FeatureSet:
         return replace(self, settings=transforms.settings, digest=digest, locations=locations, transforms=transforms)
 
     def read_statics(self, utterance_id: str) -> np.ndarray:
-        """(T, kept_cepstra + 1) float32: mean-normalised cepstra from c1, then log power."""
+        """(T, static_dim) float32: the front end's statics, less their mean."""
         return self._read(self.static_locations, utterance_id, "static features (statics.scp)")
 
     def subset(self, ids: Iterable[str]) -> "FeatureSet":
@@ -187,11 +187,30 @@ class FeatureSet:
     def _read(self, locations: Mapping[str, Location], key: str, what: str) -> np.ndarray:
         if key not in locations:
             raise InputError(f"there are no {what} for {quoted(key)}", self.path, remedy=_AGAIN)
-        matrix = self._reader.read(locations[key])
+        matrix, repeats = self._reader.read(locations[key]), frames_per_vector(self.settings)
+        if repeats > 1 and len(matrix) == -(-self.frame_counts[key] // repeats):
+            return np.repeat(matrix, repeats, axis=0)[: self.frame_counts[key]]
         if len(matrix) != self.frame_counts[key]:
             cause = f"{quoted(key)} has {len(matrix)} frames, but utt2num_frames says {self.frame_counts[key]}"
             raise InputError(cause, self.path, remedy="Make the features again.")
         return matrix
+
+
+def external_settings(dim: int, shift_ms: float | None) -> dict[str, Any]:
+    """The settings of another tool's features. The usual frame shift is left unsaid, as it is in their models."""
+    return {"kind": EXTERNAL, "dim": dim} | ({} if shift_ms in (None, USUAL_SHIFT_MS) else {"shift_ms": shift_ms})
+
+
+def stated_shift_ms(folder: Path) -> float | None:
+    """The frame shift that Kaldi notes, in seconds, in a data directory's file ``frame_shift``."""
+    if not (path := folder / "frame_shift").is_file():
+        return None
+    try:
+        if 0.001 <= (seconds := float(read_text(path))) <= 1:
+            return round(1000 * seconds, 4)
+    except ValueError:
+        pass
+    raise InputError("this is not a frame shift", path, 1, "Write one number of seconds, such as 0.01.")
 
 
 def _read_description(path: Path) -> dict[str, Any]:

@@ -5,6 +5,7 @@ normalised by a mean, and only then made into the features that a model sees, or
 """
 
 import importlib
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -87,6 +88,11 @@ def frame_shift(settings: Mapping[str, Any]) -> float:
     return samples_in(shift_ms, rate) / rate if rate else shift_ms / 1000
 
 
+def frames_per_vector(settings: Mapping[str, Any]) -> int:
+    """A front end that is slower than the frames repeats each vector this often. An archive holds each only once."""
+    return settings.get("frames_per_vector", 1)
+
+
 def samples_in(milliseconds: float, rate: int) -> int:
     """The nearest whole number of samples."""
     return int(milliseconds * rate / 1000 + 0.5)
@@ -97,3 +103,8 @@ def spliced_columns(settings: Mapping[str, Any], most: int) -> tuple[int, ...]:
     if settings["kind"] == EXTERNAL:
         return tuple(range(settings["dim"]))
     return front_end_of(settings).spliced_columns(most)
+
+
+def utterance_seed(utterance_id: str) -> int:
+    """The seed of an utterance's dither."""
+    return zlib.crc32(utterance_id.encode(errors="replace"))

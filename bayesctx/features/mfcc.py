@@ -1,7 +1,6 @@
 """Mel-frequency cepstra, and the paper's 25 features: 12 cepstra, their deltas and delta log power."""
 
 import functools
-import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -93,11 +92,6 @@ class MfccFrontEnd(FrontEnd):
 
     def spliced_columns(self, most: int) -> tuple[int, ...]:
         return (*range(min(most, self.options.kept_cepstra)), *self.level_columns)
-
-
-def utterance_seed(utterance_id: str) -> int:
-    """The seed of an utterance's dither."""
-    return zlib.crc32(utterance_id.encode(errors="replace"))
 
 
 def compute_statics(samples: np.ndarray, rate: int, options: MfccOptions, seed: int) -> np.ndarray:

@@ -17,7 +17,12 @@ def data_tables(data: Path) -> list[Path]:
 def write_transformed(features: FeatureSet, aside: Path, final: Path) -> None:
     """Write a data directory of `features` in `aside`, a stage's folder that is to become `final`."""
     features.write_index(aside, final)
-    for table in data_tables(features.path):
+    copy_tables(features.path, aside)
+
+
+def copy_tables(data: Path, aside: Path) -> None:
+    """Copy `data_tables` into a stage's folder."""
+    for table in data_tables(data):
         shutil.copyfile(table, aside / table.name)
 
 

@@ -1,7 +1,7 @@
-"""Audio of any length as static features, and the features of any stretch of it on demand."""
+"""One utterance as its front end hears it. A recipe's feature extraction and a finished system both start here."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,14 +10,17 @@ import numpy as np
 from bayesctx.config import require
 from bayesctx.corpus.datadir import Utterance
 from bayesctx.features.audio_options import AudioOptions
-from bayesctx.features.mfcc import MfccOptions, compute_statics, stream_statics, utterance_seed
+from bayesctx.features.front_end import FrontEnd, utterance_seed
+from bayesctx.features.normalise import Totals
+from bayesctx.features.speed import played_at
+from bayesctx.formats.audio import CANCELLING_HINT, Recording
 
 MIN_FRAMES = 5
-_MUTE_FRAMES = 70  # a shorter digital silence is left alone, as it is in training
+_MUTE_SECONDS = 0.7  # a shorter digital silence is left alone
 _MUTE_MARGIN = 0.7  # in log power, above that of the dither alone
-_EDGE_FRAMES = 2  # their windows straddle its end, and hear a click
-_BACKGROUND_FRAMES = 10
-_PAUSE_FRAMES = 30
+_EDGE_FRAMES = 2  # their windows straddle the end of a digital silence, and hear a click
+_BACKGROUND_SECONDS = 0.1
+_PAUSE_SECONDS = 0.3
 _MARGIN = 64  # frames: more than deltas or splicing look ahead
 
 
@@ -37,61 +40,90 @@ class ListeningOptions:
 
 @dataclass(frozen=True)
 class Speech:
-    """One utterance. Training hardly ever hears digital silence, so there the quietest of its other sound stands in."""
+    """One utterance's frames, before normalisation.
+
+    Digital silence is unlike any recorded pause, and would drag a speaker's mean far down. So the utterance's own
+    quietest sound stands in for it, and the mean leaves it out.
+    """
 
     name: str
-    duration: float
-    statics: np.ndarray  # (T, kept_cepstra + 1), log power last
+    duration: float  # seconds
+    statics: np.ndarray  # (T, static_dim)
+    energy: np.ndarray  # (T,) log power
     is_mute: np.ndarray  # (T,) whether a frame was digital silence
+    frame_shift: float  # seconds
+    channels_cancel: bool = False  # whether mixing the channels left far less than each of them has
 
     @classmethod
-    def read(cls, utterance: Utterance, mfcc: MfccOptions, rate: int, audio: AudioOptions) -> "Speech":
+    def read(cls, utterance: Utterance, front_end: FrontEnd, audio: AudioOptions) -> "Speech":
         """Analyse a file, a segment or a command's output, holding a few seconds of samples at a time."""
-        if os.path.isfile(utterance.audio) and not os.path.getsize(utterance.audio):
-            return cls.of(utterance.id, [], 0.0, mfcc, rate)
+        if is_empty_file(utterance.audio):
+            return cls.of(utterance.id, [], 0.0, front_end)
         with audio.open(utterance.audio) as recording:
-            length = recording.info.seconds
-            duration = min(length if utterance.end is None else utterance.end, length) - (utterance.start or 0.0)
-            blocks = recording.blocks(channel=audio.channel_index, start=utterance.start, end=utterance.end, rate=rate)
-            return cls.of(utterance.id, blocks, max(duration, 0.0), mfcc, rate)
+            return cls.within(recording, utterance, front_end, audio)
 
     @classmethod
-    def of(cls, name: str, blocks: Iterable[np.ndarray], duration: float, mfcc: MfccOptions, rate: int) -> "Speech":
-        """From consecutive blocks of samples on the 16-bit scale."""
-        statics = stream_statics(blocks, rate, mfcc, utterance_seed(name))
-        dither = compute_statics(np.zeros(rate, np.float32), rate, mfcc, 0)[:, -1].max()
+    def within(
+        cls, recording: Recording, utterance: Utterance, front_end: FrontEnd, audio: AudioOptions, speed: float = 1
+    ) -> "Speech":
+        """Analyse an utterance of a recording that is open already, played at `speed` times its own."""
+        length, rate = recording.info.seconds, front_end.rate
+        duration = min(length if utterance.end is None else utterance.end, length) - (utterance.start or 0.0)
+        blocks: Iterable[np.ndarray] = ()
+        if recording.info.frames:
+            blocks = audio.blocks(utterance, recording, rate)
+        speech = cls.of(utterance.id, played_at(speed, blocks, rate), max(duration, 0.0) / speed, front_end)
+        return replace(speech, channels_cancel=recording.channels_cancel)
+
+    @classmethod
+    def of(cls, name: str, blocks: Iterable[np.ndarray], duration: float, front_end: FrontEnd) -> "Speech":
+        """Analyse consecutive blocks of samples on the 16-bit scale."""
+        (statics, energy), shift = front_end.analyse(blocks, utterance_seed(name)), front_end.frame_shift
         is_mute = np.zeros(len(statics), np.bool_)
-        for start, end in runs(statics[:, -1] <= dither + _MUTE_MARGIN):
-            if end - start >= min(_MUTE_FRAMES, len(statics)):
+        for start, end in runs(energy <= front_end.silent_energy + _MUTE_MARGIN):
+            if end - start >= min(round(_MUTE_SECONDS / shift), len(statics)):
                 is_mute[max(start - _EDGE_FRAMES, 0) : end + _EDGE_FRAMES] = True
-        if is_mute.any() and len(heard := np.flatnonzero(~is_mute)) >= _BACKGROUND_FRAMES:
-            first = quietest(statics[heard, -1], _BACKGROUND_FRAMES)
-            statics[is_mute] = statics[np.resize(heard[first : first + _BACKGROUND_FRAMES], is_mute.sum())]
-        return cls(name, duration, statics, is_mute)
+        width = max(round(_BACKGROUND_SECONDS / shift), 1)
+        if is_mute.any() and len(heard := np.flatnonzero(~is_mute)) >= width:
+            first = quietest(energy[heard], width)
+            background = np.resize(heard[first : first + width], is_mute.sum())
+            statics[is_mute], energy[is_mute] = statics[background], energy[background]
+        return cls(name, duration, statics, energy, is_mute, shift)
+
+    def __len__(self) -> int:
+        return len(self.statics)
 
     @property
     def fault(self) -> str | None:
         """Why there is nothing to recognise, if there is not."""
-        if len(self.statics) < MIN_FRAMES:
+        if len(self) < MIN_FRAMES:
             return f"it is too short: {self.duration:.3f} s"
-        return "it is silent" if self.audible_count < MIN_FRAMES else None
+        if self.is_silent:
+            return CANCELLING_HINT if self.channels_cancel else "it is silent"
+        return None
 
     @cached_property
-    def audible_count(self) -> int:
-        """The frames that are not digital silence."""
-        return int(np.sum(~self.is_mute))
+    def is_silent(self) -> bool:
+        """Whether it is all digital silence, but for a click."""
+        return bool(self.is_mute.any()) and int(np.sum(~self.is_mute)) < MIN_FRAMES
 
     @property
-    def audible_sum(self) -> np.ndarray:
-        """The sum of their statics."""
-        return self.statics.sum(axis=0, dtype=np.float64, where=~self.is_mute[:, None])
+    def totals(self) -> Totals:
+        """What it adds to a mean. A silent utterance has only its silence to offer."""
+        counted = ~self.is_mute | self.is_silent
+        sums = self.statics.sum(axis=0, dtype=np.float64, where=counted[:, None])
+        return Totals(sums, int(counted.sum()), self.is_silent)
+
+    def frames_in(self, seconds: float) -> int:
+        """The nearest whole number of frames."""
+        return round(seconds / self.frame_shift)
 
     def pieces(self, longest: int, start: int = 0, end: int | None = None) -> Iterator[tuple[int, int]]:
         """Tile the frames from `start` up to `end` with pieces of at most `longest`, cut where it is quietest."""
-        end = len(self.statics) if end is None else end
+        end = len(self) if end is None else end
         while end - start > longest:
-            low, width = start + longest // 4, min(_PAUSE_FRAMES, longest // 2)
-            cut = low + quietest(self.statics[low : low + longest // 2, -1], width) + width // 2
+            low, width = start + longest // 4, min(max(self.frames_in(_PAUSE_SECONDS), 1), longest // 2)
+            cut = low + quietest(self.energy[low : low + longest // 2], width) + width // 2
             yield start, cut
             start = cut
         yield start, end
@@ -99,40 +131,44 @@ class Speech:
 
 @dataclass(frozen=True)
 class Frames:
-    """An utterance as a model sees it. Features are made for one stretch at a time, since they outweigh the statics."""
+    """An utterance as a model sees it. Features are made for one stretch at a time, since they outweigh the statics.
+
+    A stretch is transformed with `margin` more frames on each side, and from a multiple of `step`, so that it comes
+    out just as it would within the whole utterance.
+    """
 
     speech: Speech
-    mean: np.ndarray  # (statics,) float32
+    source: Callable[[int, int], np.ndarray]  # the frames from a start up to an end, before `transform`
     transform: Callable[[np.ndarray], np.ndarray] = np.asarray
+    margin: int = 0
+    step: int = 1
+
+    @classmethod
+    def normalised(cls, speech: Speech, mean: np.ndarray) -> "Frames":
+        """The statics, less a mean (static_dim,)."""
+        return cls(speech, lambda start, end: speech.statics[start:end] - mean)
 
     def __len__(self) -> int:
-        return len(self.speech.statics)
+        return len(self.speech)
 
     def between(self, start: int, end: int) -> np.ndarray:
         """(end - start, D) float32."""
-        first = max(start - _MARGIN, 0)
-        return self.transform(self.speech.statics[first : end + _MARGIN] - self.mean)[start - first : end - first]
+        first = max(start - self.margin, 0) // self.step * self.step
+        return self.transform(self.source(first, min(end + self.margin, len(self))))[start - first : end - first]
 
-    def through(self, transform: Callable[[np.ndarray], np.ndarray]) -> "Frames":
-        """The same utterance under another map from normalised statics to features."""
-        return replace(self, transform=transform)
-
-
-def speaker_mean(speech: Sequence[Speech], usual: np.ndarray | None, least_frames: float) -> np.ndarray:
-    """The mean statics. A word or two says more about its phones than its speaker, so `usual` makes up the frames.
-
-    Log power is always the speaker's own, so that the volume of a recording never matters.
-    """
-    count = sum(each.audible_count for each in speech)
-    mean = np.sum([each.audible_sum for each in speech], axis=0) / max(count, 1)
-    if usual is not None and count < least_frames:
-        mean[:-1] += (usual - mean)[:-1] * (1 - count / least_frames)
-    return mean.astype(np.float32)
+    def through(self, transform: Callable[[np.ndarray], np.ndarray], margin: int = _MARGIN, step: int = 1) -> "Frames":
+        """These frames under a further transform, (T, D) -> (T, E), that looks at most `margin` frames each way."""
+        return Frames(self.speech, self.between, transform, margin, step)
 
 
-def quietest(power: np.ndarray, width: int) -> int:
-    """Where the `width` consecutive frames of least log power start."""
-    return int(np.convolve(power, np.ones(width), "valid").argmin())
+def is_empty_file(audio: str) -> bool:
+    """Whether this is a file of no bytes, which holds no speech rather than being damaged."""
+    return os.path.isfile(audio) and not os.path.getsize(audio)
+
+
+def quietest(energy: np.ndarray, width: int) -> int:
+    """Where the `width` consecutive frames of least energy start."""
+    return int(np.convolve(energy, np.ones(width), "valid").argmin())
 
 
 def runs(flags: np.ndarray) -> list[tuple[int, int]]:

@@ -10,8 +10,8 @@ from bayesctx.lattice.lattice import Lattice
 from bayesctx.lattice.mbr import TimedWords
 from bayesctx.lattice.nbest import nbest_list
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.rescore.expand import expand, prune_and_expand
-from bayesctx.rescore.scores import Scores
+from bayesctx.rescore.expand import SegmentOptions
+from bayesctx.rescore.scored_lattice import ScoredLattice
 from bayesctx.rescore.settings import Settings, settings_file
 
 
@@ -39,18 +39,23 @@ class Rescorer:
 
     def rescore(self, lattice: Lattice, frames: np.ndarray) -> Lattice:
         """The baseline's lattice for frames (T, D) -> the hypotheses that compete, with their new acoustic costs."""
-        candidates, combination = self.settings.candidates, self.settings.combination
+        candidates = self.settings.candidates
         if candidates.nbest:
             lattice = nbest_list(lattice, candidates.first_pass, candidates.nbest)
-        if combination is None:
-            return lattice
-        if candidates.pruning:
-            wide = prune_and_expand(lattice, candidates.first_pass, candidates.reach, candidates.pruning)
-        else:
-            wide = expand(lattice, candidates.reach)
-        gains = combination.gains(Scores.of(self.baseline, self.components, frames, wide.segments))
-        return wide.rescored(gains, combination.own_share)
+        return self._rescored(lattice, frames, candidates.pruning)
+
+    def rescore_list(self, hypotheses: Lattice, frames: np.ndarray) -> Lattice:
+        """`rescore` for an N-best list of the caller's own, all of which is kept."""
+        return self._rescored(hypotheses, frames, None)
 
     def recognise(self, lattice: Lattice, frames: np.ndarray) -> TimedWords:
         """The words, their frames and their confidences."""
         return self.settings.words(self.rescore(lattice, frames))
+
+    def _rescored(self, lattice: Lattice, frames: np.ndarray, pruning: SegmentOptions | None) -> Lattice:
+        candidates, combination = self.settings.candidates, self.settings.combination
+        if combination is None:
+            return lattice
+        scored = ScoredLattice.of(lattice, self.baseline, frames, candidates.first_pass, candidates.reach, pruning)
+        components = {name: scored.scores_of(model, frames) for name, model in self.components.items()}
+        return scored.with_components(components).rescored(combination)

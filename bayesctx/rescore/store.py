@@ -17,7 +17,8 @@ from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination
-from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions, expand, prune_and_expand
+from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions
+from bayesctx.rescore.scored_lattice import ScoredLattice
 from bayesctx.rescore.scores import ModelScores, Scores
 from bayesctx.rescore.settings import Candidates, relative
 
@@ -35,15 +36,24 @@ class ScoredUtterance:
 
     key: str
     lattice: Lattice
-    wide: SegmentedLattice | None = None
-    scores: Scores | None = None
+    scored: ScoredLattice | None = None
+
+    @property
+    def wide(self) -> SegmentedLattice | None:
+        """The lattice with its segments."""
+        return self.scored.wide if self.scored else None
+
+    @property
+    def scores(self) -> Scores | None:
+        """The scores of those segments."""
+        return self.scored.scores if self.scored else None
 
     def rescored(self, combination: Combination | None) -> Lattice:
         """The lattice with new acoustic costs."""
         if combination is None:
             return self.lattice
-        assert self.wide and self.scores
-        return self.wide.rescored(combination.gains(self.scores), combination.own_share)
+        assert self.scored
+        return self.scored.rescored(combination)
 
 
 @dataclass(frozen=True)
@@ -105,10 +115,9 @@ class ScoredLists:
         for name, bundle in bundles.items():
             if bundle.meta["checksum"] != segments.meta["checksum"]:
                 raise InputError("these scores belong to earlier lists", path.parent / name, remedy=_AGAIN)
-        for index, (key, wide, record) in enumerate(_records(segments)):
-            baseline = ModelScores(record["own"], record["shared"], record["seen"])
+        for index, (key, scored) in enumerate(_records(segments)):
             components = {name: ModelScores(**unstack_record(each.arrays, index)) for name, each in bundles.items()}
-            yield ScoredUtterance(key, wide.lattice, wide, Scores(wide.segments.offsets, baseline, components))
+            yield ScoredUtterance(key, scored.wide.lattice, scored.with_components(components))
 
     def __iter__(self) -> Iterator[ScoredUtterance]:
         for number in range(len(self.archive.part_ids)):
@@ -203,10 +212,9 @@ class _Task:
     pruning: SegmentOptions | None
 
 
-def _records(segments: Bundle) -> Iterator[tuple[str, SegmentedLattice, dict[str, np.ndarray]]]:
+def _records(segments: Bundle) -> Iterator[tuple[str, ScoredLattice]]:
     for index, key in enumerate(segments.meta["ids"]):
-        record = unstack_record(segments.arrays, index)
-        yield key, SegmentedLattice.from_arrays(record), record
+        yield key, ScoredLattice.from_arrays(unstack_record(segments.arrays, index))
 
 
 def _find_segments(task: _Task, path: Path) -> None:
@@ -216,12 +224,7 @@ def _find_segments(task: _Task, path: Path) -> None:
         if lattice.node_frame[-1] > len(frames):
             cause = f"'{key}' has {len(frames)} frames, but its hypotheses cover {lattice.node_frame[-1]}"
             raise InputError(cause, task.features.path, remedy="Decode these features again.")
-        if task.pruning:
-            wide = prune_and_expand(lattice, task.weights, task.reach, task.pruning)
-        else:
-            wide = expand(lattice, task.reach)
-        scores, durations = ModelScores.of_baseline(model, frames, wide.segments)
-        records.append(wide.arrays() | array_fields(scores) | {"durations": durations})
+        records.append(ScoredLattice.of(lattice, model, frames, task.weights, task.reach, task.pruning).arrays())
     arrays = stack_records(records)
     checksum = zlib.crc32(b"".join(arrays[name].tobytes() for name in ("windows", "starts", "durations", "own")))
     _SEGMENTS.write(path, arrays, {"ids": list(lattices), "checksum": checksum})
@@ -229,8 +232,5 @@ def _find_segments(task: _Task, path: Path) -> None:
 
 def _score_component(task: _Task, path: Path) -> None:
     model, segments = AcousticModel.load(task.model), _SEGMENTS.read(task.part)
-    records = [
-        array_fields(ModelScores.of(model, task.features.read(key), wide.segments, record["durations"]))
-        for key, wide, record in _records(segments)
-    ]
+    records = [array_fields(scored.scores_of(model, task.features.read(key))) for key, scored in _records(segments)]
     _COMPONENT.write(path, stack_records(records), {"checksum": segments.meta["checksum"]})

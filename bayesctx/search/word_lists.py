@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -17,7 +17,7 @@ from bayesctx.lang.spelling import fold
 from bayesctx.lattice.lattice import NO_WORD, Lattice
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.model.interfaces import OutputModel
+from bayesctx.model.frame_scores import ComputedScores, FrameScores, RememberedScores
 from bayesctx.search.forced import AlignOptions, follow_graph
 
 log = logging.getLogger(__name__)
@@ -70,8 +70,8 @@ class ListAligner:
         spoken = [tuple(self.lang.spoken(words)) for words in hypotheses]
         if numbers is None:
             numbers = {word: at for at, word in enumerate(sorted({word for words in spoken for word in words}))}
-        model = replace(self.model, outputs=_Remembered(self.model.outputs, frames, self.model.state_count))
-        found = {words: self._chain(model, words, len(frames)) for words in dict.fromkeys(spoken)}
+        scores = RememberedScores(ComputedScores(self.model.outputs, frames), self.model.state_count)
+        found = {words: self._chain(words, scores) for words in dict.fromkeys(spoken)}
         aligned = {at: chain for at, words in enumerate(spoken) if (chain := found[words])}
         if lost := len(spoken) - len(aligned):
             log.info("%s: %d of %d hypotheses do not fit its %d frames.", name, lost, len(spoken), len(frames))
@@ -80,10 +80,10 @@ class ListAligner:
         lm_costs = np.concatenate([self._lm_costs(spoken[at]) for at in kept])
         return AlignedList(_joined(list(kept.values()), words, lm_costs), list(numbers), list(kept), bool(aligned))
 
-    def _chain(self, model: AcousticModel, words: Sequence[str], frame_count: int) -> _Chain | None:
+    def _chain(self, words: Sequence[str], scores: FrameScores) -> _Chain | None:
         vocabulary = Vocabulary.of(self.lang, self.lang.word_ids(words))
-        graph = expand(spell_out(word_chain(len(words)), 0, vocabulary), model.tying)
-        path = follow_graph(graph, model, np.arange(frame_count), self.options)
+        graph = expand(spell_out(word_chain(len(words)), 0, vocabulary), self.model.tying)
+        path = follow_graph(graph, self.model, scores, self.options)
         if path is None or not len(path.phones):
             return None
         places = path.phones % PLACES
@@ -116,36 +116,6 @@ class ListAligner:
         assert self.lm
         unigrams = self.lm.arrays.cost[: len(self.lm.words)]
         return float(unigrams[np.isfinite(unigrams)].max(initial=0.0))
-
-
-class _Remembered(OutputModel):
-    """Scores each state once in each block of one utterance. It is given the frames' numbers, not the frames."""
-
-    def __init__(self, outputs: OutputModel, frames: np.ndarray, state_count: int) -> None:
-        self._outputs, self._frames, self._state_count = outputs, frames, state_count
-        self._blocks: dict[tuple[int, int], tuple[np.ndarray, np.ndarray]] = {}
-
-    @property
-    def gaussian_count(self) -> int:
-        return self._outputs.gaussian_count
-
-    @property
-    def parameter_count(self) -> int:
-        return self._outputs.parameter_count
-
-    def score_spans(self, frames: np.ndarray, states: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        return self._outputs.score_spans(self._frames[frames], states, starts, ends)
-
-    def score(self, frames: np.ndarray, states: np.ndarray) -> np.ndarray:
-        block = int(frames[0]) if len(frames) else 0, len(frames)
-        if block not in self._blocks:
-            self._blocks[block] = np.full(self._state_count, -1, np.int32), np.zeros((0, len(frames)), np.float32)
-        row_of, table = self._blocks[block]
-        if len(new := states[row_of[states] < 0]):
-            row_of[new] = len(table) + np.arange(len(new))
-            table = np.concatenate([table, super().score(frames, new)])
-            self._blocks[block] = row_of, table
-        return table[row_of[states]]
 
 
 def _without_phones(word_count: int, frame_count: int) -> _Chain:

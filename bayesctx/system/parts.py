@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bayesctx.errors import InputError
-from bayesctx.features.mfcc import MfccOptions
+from bayesctx.features.front_end import FrontEnd, front_end_of
 from bayesctx.features.transforms import TRANSFORMS_FILE, Projection, Transforms
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
@@ -47,9 +47,9 @@ class Parts:
     letters: bool = False  # whether words are pronounced as they are spelt
 
     @property
-    def mfcc(self) -> MfccOptions:
-        """How the features are made."""
-        return MfccOptions.from_settings(self.model.features)
+    def front_end(self) -> FrontEnd:
+        """What makes the frames from audio."""
+        return front_end_of(self.model.features)
 
     @property
     def rate(self) -> int:
@@ -96,7 +96,9 @@ class Parts:
                 options = AdaptOptions(**about["adapt"]), FmllrOptions(**about["fmllr"])
                 adaptation = Adaptation(AdaptiveModel.load(folder / "adaptation"), *options)
             if about["usual_mean"] is not None:
-                mean = np.array(about["usual_mean"], np.float64).reshape(model.features["kept_cepstra"] + 1)
+                mean = np.array(about["usual_mean"], np.float64).reshape(
+                    front_end_of(model.features, folder).static_dim
+                )
             search = GraphOptions(**about["graph"]), DecodeOptions(**about["decode"])
             name, letters = about["name"], bool(about["letters"])
         except (KeyError, TypeError, ValueError) as error:

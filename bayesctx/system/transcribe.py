@@ -12,8 +12,9 @@ from bayesctx.corpus.datadir import Utterance, by_speaker, read_table
 from bayesctx.errors import BayesctxError, InputError
 from bayesctx.features.speech import ListeningOptions, Speech
 from bayesctx.formats.text import some
+from bayesctx.system.listener import utterance_of
 from bayesctx.system.outputs import Transcript
-from bayesctx.system.system import System, utterance_of
+from bayesctx.system.system import System
 
 log = logging.getLogger(__name__)
 Outcome = Transcript | InputError

@@ -10,7 +10,8 @@ import soundfile
 from bayesctx.errors import InputError
 from bayesctx.features import extract
 from bayesctx.features.feature_set import FeatureSet
-from bayesctx.features.mfcc import MfccOptions, compute_statics, paper_features, utterance_seed
+from bayesctx.features.front_end import utterance_seed
+from bayesctx.features.mfcc import MfccOptions, compute_statics, paper_features
 from bayesctx.formats.htk_features import HtkFeatures, read_htk_features, write_htk_features
 from bayesctx.formats.kaldi import Location, write_ark, write_scp
 from bayesctx.formats.text import write_lines

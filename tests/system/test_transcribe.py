@@ -7,16 +7,12 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from hypothesis import given
-from hypothesis import strategies as st
 from tiny import RATE, WORDS, speak
 
 from bayesctx import InputError, System
 from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.evaluate.scoring import score_files
 from bayesctx.evaluate.wer import align_words
-from bayesctx.features.mfcc import deltas
-from bayesctx.features.speech import Frames, Speech, speaker_mean
 
 SAID = "musik mask ski us"
 SAMPLES = speak(SAID.split(), np.random.default_rng(3))
@@ -139,21 +135,6 @@ def test_a_long_recording_is_cut_at_pauses(tuned_work, name):
         all(a.end <= b.start for a, b in zip(words, words[1:], strict=False))
         and words[-1].end > len(samples) / RATE - 1
     )
-
-
-@given(st.integers(1, 3000), st.integers(4, 700))
-def test_pieces_tile_the_frames_and_have_the_whole_files_features(length, longest):
-    statics = np.random.default_rng(length).normal(size=(length, 3)).astype(np.float32)
-    speech = Speech("a", 0.0, statics, np.zeros(length, bool))
-    frames, pieces = Frames(speech, np.ones(3, np.float32), lambda x: deltas(x, 9)), list(speech.pieces(longest))
-    assert all(0 < end - start <= longest for start, end in pieces)
-    assert np.array_equal(np.concatenate([frames.between(*piece) for piece in pieces]), deltas(statics - 1, 9))
-
-
-def test_a_short_speaker_borrows_the_usual_spectrum_but_not_the_volume():
-    speech = Speech("a", 1.0, np.full((100, 2), 8.0, np.float32), np.zeros(100, bool))
-    assert speaker_mean([speech], np.zeros(2), 400).tolist() == [2, 8]
-    assert speaker_mean([speech] * 4, np.zeros(2), 400).tolist() == [8, 8]
 
 
 @pytest.mark.parametrize("name", ["tri", "tri+C1L3R3.none"])

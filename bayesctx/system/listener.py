@@ -1,0 +1,123 @@
+"""From a caller's audio to the frames that a finished system's models score: its front end, then its transforms."""
+
+import logging
+import os
+import unicodedata
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+
+from bayesctx.corpus.datadir import DataDir, Utterance
+from bayesctx.errors import InputError
+from bayesctx.features.audio_options import AudioOptions
+from bayesctx.features.front_end import FrontEnd
+from bayesctx.features.normalise import MeanPrior, means_to_subtract, pooled_mean
+from bayesctx.features.speech import Frames, ListeningOptions, Speech
+from bayesctx.system.parts import Parts
+from bayesctx.train.adaptation.adapt import SpeakerAdapter
+from bayesctx.train.adaptation.fmllr import spread_sample
+
+log = logging.getLogger(__name__)
+_MEAN_UTTERANCES = 100
+
+Audio = str | os.PathLike[str] | tuple[np.ndarray, int] | Utterance
+
+
+class Listener:
+    """Does in memory what ``mfcc``, ``project-features`` and ``adapt-features`` do on disk."""
+
+    def __init__(self, parts: Parts, front_end: FrontEnd, audio: AudioOptions, options: ListeningOptions) -> None:
+        self._parts, self._front_end, self._audio = parts, front_end, audio
+        self.piece_frames = max(round(options.piece_seconds / front_end.frame_shift), 4)
+        usual, frames = parts.usual_mean, options.mean_seconds / front_end.frame_shift
+        self._prior = None if usual is None else MeanPrior(usual, frames)
+
+    def read(self, audio: Audio | Speech) -> Speech:
+        """Analyse a recording, unless that has been done."""
+        if isinstance(audio, Speech):
+            return audio
+        if isinstance(audio, tuple):
+            samples, rate = audio
+            mono = _resampled(samples, rate, self._front_end.rate)
+            return Speech.of("audio", [mono], len(samples) / rate, self._front_end)
+        utterance = audio if isinstance(audio, Utterance) else utterance_of(Path(audio))
+        return Speech.read(utterance, self._front_end, self._audio)
+
+    def normalised(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
+        """The statics of one speaker's recordings, less their mean."""
+        if isinstance(recordings, str):
+            raise InputError("the recordings are a single string", remedy="Give a list of them.")
+        speech = [self.read(each) for each in recordings]
+        speakers = ["faulty" if each.fault else "speaker" for each in speech]
+        means = means_to_subtract(self._front_end, [each.totals for each in speech], speakers, self._prior)
+        return list(map(Frames.normalised, speech, means))
+
+    def features(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
+        """The features of one speaker's recordings, which share their mean and their fMLLR transform."""
+        statics = self.normalised(recordings)
+        transform = self._transform([each for each in statics if not each.speech.fault])
+        return [each.through(transform) for each in statics]
+
+    def _transform(self, statics: Sequence[Frames]) -> Callable[[np.ndarray], np.ndarray]:
+        parts = self._parts
+        if not parts.projection:
+            return self._front_end.features
+        if not parts.adaptation or not statics:
+            return parts.projection.apply
+        pieces = [(each, *piece) for each in statics for piece in each.speech.pieces(self.piece_frames)]
+        sample = spread_sample((end - start for _, start, end in pieces), parts.adaptation.fmllr.speaker_frames)
+        matrix = self._adapter.estimate([Frames.between(*pieces[index]) for index in sample])
+        return partial(self._adapter.apply, matrix=matrix)
+
+    @cached_property
+    def _adapter(self) -> SpeakerAdapter:
+        adaptation = self._parts.adaptation
+        assert adaptation
+        return SpeakerAdapter(adaptation.models, self._parts.graph, adaptation.adapt, adaptation.fmllr)
+
+
+def utterance_of(path: Path) -> Utterance:
+    """A file as an utterance of its own speaker, named as it would be in a folder of audio."""
+    readable = os.fsencode(path.stem).decode("utf-8", "backslashreplace")
+    name = "_".join(unicodedata.normalize("NFC", readable).split()) or "_"
+    return Utterance(name, name, None, str(path))
+
+
+def _resampled(samples: np.ndarray, rate: int, wanted: int) -> np.ndarray:
+    """Floats from -1 to 1 or signed integers, (N,) or (N, channels) -> (M,) float32 on the 16-bit scale."""
+    samples = np.asarray(samples)
+    if samples.ndim not in (1, 2) or samples.dtype.name not in ("int16", "int32", "float32", "float64"):
+        raise InputError(
+            "these are not samples", remedy="Give an array (N,) or (N, channels) of float, int16 or int32."
+        )
+    if samples.ndim == 2 and samples.shape[1] > max(len(samples), 64):
+        raise InputError("these samples have more channels than frames", remedy="Transpose them to (N, channels).")
+    if rate < wanted:
+        remedy = f"Upsampling restores nothing: use a system trained at {rate} Hz or lower."
+        raise InputError(f"this audio is at {rate} Hz, but {wanted} Hz is needed", remedy=remedy)
+    scale = 32768 / (np.iinfo(samples.dtype).max + 1 if samples.dtype.kind == "i" else 1)
+    mono = (samples.mean(axis=1) if samples.ndim == 2 else samples).astype(np.float32) * np.float32(scale)
+    if not np.abs(mono).max(initial=0) < 1e10:
+        raise InputError("some samples are not numbers, or huge", remedy="Give floats from -1 to 1.")
+    if rate == wanted:
+        return mono
+    import soxr
+
+    return soxr.resample(mono, rate, wanted)
+
+
+def usual_mean(train: Path, front_end: FrontEnd, audio: AudioOptions) -> np.ndarray | None:
+    """The mean statics of an even sample of the training audio; None if that is out of reach, or of no use."""
+    if front_end.normalise != "speaker":
+        return None
+    try:
+        utterances = list(DataDir.load(train, warning=lambda _: None).utterances.values())
+        sample = utterances[:: -(-len(utterances) // _MEAN_UTTERANCES)]
+        totals = [Speech.read(each, front_end, audio).totals for each in sample]
+    except InputError as error:
+        log.warning("The training audio cannot be read, so very short files will be recognised less well: %s", error)
+        return None
+    heard = [each for each in totals if each.frames and not each.is_silent]
+    return pooled_mean(heard) if heard else None
