@@ -34,8 +34,8 @@ def test_help_lists_every_subcommand_once_in_pipeline_order(cli, monkeypatch):
     listed = re.findall(r"^  ([a-z][a-z-]+)  ", out, re.MULTILINE)
     assert status == 0 and listed == NAMES and sorted(listed) == sorted(PROGRAM.commands)
     assert re.findall(r"^(\S.*):$", out, re.MULTILINE) == ["Options", *SECTIONS]
-    pipeline = """transcribe prepare-corpus prepare-lang mfcc train-mono train-tri train-component make-graph decode make-nbest
-        score-segments estimate-weights rescore results report make-system""".split()
+    pipeline = """transcribe prepare-corpus prepare-lang mfcc train-mono train-tri train-component make-graph decode
+        make-nbest score-segments estimate-weights rescore results report make-system""".split()
     assert [name for name in listed if name in pipeline] == pipeline
     assert not re.search(r"\w\.\.\.$", out, re.MULTILINE), "a summary is cut short"
 

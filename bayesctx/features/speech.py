@@ -42,16 +42,17 @@ class ListeningOptions:
 class Speech:
     """One utterance's frames, before normalisation.
 
-    Digital silence is unlike any recorded pause, and would drag a speaker's mean far down. So the utterance's own
-    quietest sound stands in for it, and the mean leaves it out.
+    A data directory's features keep their digital silence, so that the silence model learns what there is of it.
+    There is seldom enough, so a finished system calls `with_silence_filled` on the audio that it is given.
     """
 
     name: str
     duration: float  # seconds
     statics: np.ndarray  # (T, static_dim)
     energy: np.ndarray  # (T,) log power
-    is_mute: np.ndarray  # (T,) whether a frame was digital silence
+    is_mute: np.ndarray  # (T,) whether a frame was digital silence, and has been filled
     frame_shift: float  # seconds
+    silent_energy: float = -np.inf  # that of digital silence
     channels_cancel: bool = False  # whether mixing the channels left far less than each of them has
 
     @classmethod
@@ -79,16 +80,24 @@ class Speech:
     def of(cls, name: str, blocks: Iterable[np.ndarray], duration: float, front_end: FrontEnd) -> "Speech":
         """Analyse consecutive blocks of samples on the 16-bit scale."""
         (statics, energy), shift = front_end.analyse(blocks, utterance_seed(name)), front_end.frame_shift
-        is_mute = np.zeros(len(statics), np.bool_)
-        for start, end in runs(energy <= front_end.silent_energy + _MUTE_MARGIN):
-            if end - start >= min(round(_MUTE_SECONDS / shift), len(statics)):
+        return cls(name, duration, statics, energy, np.zeros(len(statics), np.bool_), shift, front_end.silent_energy)
+
+    def with_silence_filled(self) -> "Speech":
+        """The utterance's own quietest sound stands in for long digital silences, and a mean leaves them out."""
+        is_mute, width = self._digital_silence, max(self.frames_in(_BACKGROUND_SECONDS), 1)
+        if not is_mute.any() or len(heard := np.flatnonzero(~is_mute)) < width:
+            return replace(self, is_mute=is_mute)
+        first, rows = quietest(self.energy[heard], width), np.arange(len(self))
+        rows[is_mute] = np.resize(heard[first : first + width], is_mute.sum())
+        return replace(self, statics=self.statics[rows], energy=self.energy[rows], is_mute=is_mute)
+
+    @cached_property
+    def _digital_silence(self) -> np.ndarray:
+        is_mute = self.is_mute.copy()
+        for start, end in runs(self.energy <= self.silent_energy + _MUTE_MARGIN):
+            if end - start >= min(self.frames_in(_MUTE_SECONDS), len(self)):
                 is_mute[max(start - _EDGE_FRAMES, 0) : end + _EDGE_FRAMES] = True
-        width = max(round(_BACKGROUND_SECONDS / shift), 1)
-        if is_mute.any() and len(heard := np.flatnonzero(~is_mute)) >= width:
-            first = quietest(energy[heard], width)
-            background = np.resize(heard[first : first + width], is_mute.sum())
-            statics[is_mute], energy[is_mute] = statics[background], energy[background]
-        return cls(name, duration, statics, energy, is_mute, shift)
+        return is_mute
 
     def __len__(self) -> int:
         return len(self.statics)
@@ -105,7 +114,7 @@ class Speech:
     @cached_property
     def is_silent(self) -> bool:
         """Whether it is all digital silence, but for a click."""
-        return bool(self.is_mute.any()) and int(np.sum(~self.is_mute)) < MIN_FRAMES
+        return bool(self._digital_silence.any()) and int(np.sum(~self._digital_silence)) < MIN_FRAMES
 
     @property
     def totals(self) -> Totals:

@@ -41,9 +41,9 @@ class Listener:
         if isinstance(audio, tuple):
             samples, rate = audio
             mono = _resampled(samples, rate, self._front_end.rate)
-            return Speech.of("audio", [mono], len(samples) / rate, self._front_end)
+            return Speech.of("audio", [mono], len(samples) / rate, self._front_end).with_silence_filled()
         utterance = audio if isinstance(audio, Utterance) else utterance_of(Path(audio))
-        return Speech.read(utterance, self._front_end, self._audio)
+        return Speech.read(utterance, self._front_end, self._audio).with_silence_filled()
 
     def normalised(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
         """The statics of one speaker's recordings, less their mean."""
@@ -115,7 +115,7 @@ def usual_mean(train: Path, front_end: FrontEnd, audio: AudioOptions) -> np.ndar
     try:
         utterances = list(DataDir.load(train, warning=lambda _: None).utterances.values())
         sample = utterances[:: -(-len(utterances) // _MEAN_UTTERANCES)]
-        totals = [Speech.read(each, front_end, audio).totals for each in sample]
+        totals = [Speech.read(each, front_end, audio).with_silence_filled().totals for each in sample]
     except InputError as error:
         log.warning("The training audio cannot be read, so very short files will be recognised less well: %s", error)
         return None

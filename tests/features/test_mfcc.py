@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
-from bayesctx.features.mfcc import MfccOptions, compute_statics, paper_features, stream_statics
+from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions, compute_statics, paper_features, stream_statics
 
 NOISE = np.convolve(np.random.default_rng(0).normal(0, 900, 48000), [1, 0.9, 0.3], "same").astype(np.float32)
 
@@ -61,7 +61,7 @@ def test_only_whole_windows_count(samples, frames):
 @pytest.mark.parametrize("change", [{"filters": 200}, {"filters": 10}, {"low_hz": 5000.0}, {"normalise": "file"}])
 def test_bad_settings_are_named(change):
     with pytest.raises(InputError, match=next(iter(change))):
-        options(**change).check_rate(8000)
+        MfccFrontEnd(options(**change), 8000)
 
 
 def test_settings_give_the_options_back():

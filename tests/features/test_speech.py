@@ -33,7 +33,7 @@ def test_a_short_speaker_borrows_the_usual_spectrum_but_not_the_volume(utterance
     assert [mean.tolist() for mean in means] == [expected] * utterances
 
 
-def test_a_recipe_and_a_system_hear_digital_silence_alike(tmp_path, cli):
+def test_a_recipe_and_a_system_make_the_same_features_and_only_a_system_fills_silence(tmp_path, cli):
     sound = np.random.default_rng(0).normal(0, 0.1, 8000) * np.linspace(0.1, 1, 8000)
     soundfile.write(tmp_path / "a.wav", np.concatenate([np.zeros(12000), sound]), 8000)
     (tmp_path / "wav.scp").write_text(f"a {tmp_path / 'a.wav'}\n")
@@ -44,5 +44,7 @@ def test_a_recipe_and_a_system_hear_digital_silence_alike(tmp_path, cli):
     (mean,) = means_to_subtract(front_end, [speech.totals], ["a"])
     heard = Frames.normalised(speech, mean).through(front_end.features).between(0, len(speech))
     assert np.array_equal(heard, features.read("a"))
-    assert speech.is_mute[:148].all() and speech.energy.min() > front_end.silent_energy + 5
-    assert np.abs(features.read_statics("a")[~speech.is_mute].mean(axis=0)).max() < 1e-3
+    filled = speech.with_silence_filled()
+    assert filled.is_mute[:148].all() and filled.energy.min() > front_end.silent_energy + 5 > speech.energy.min()
+    (mean,) = means_to_subtract(front_end, [filled.totals], ["a"])
+    assert mean == pytest.approx(speech.statics[~filled.is_mute].mean(axis=0), abs=1e-3)
