@@ -1,5 +1,6 @@
 """Subcommands that prepare and check corpora and lexicons."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,12 @@ from bayesctx.config import Config
 _CORPUS_OPTIONS = {  # what each corpus takes besides the settings
     "accents": ("train", "dev", "test"),
     "an4": (),
-    "custom": ("lexicon",),
+    "custom": ("language", "lexicon"),
     "demo": ("language",),
     "librispeech": ("train", "dev", "test"),
     "speechocean762": (),
     "timit": (),
-    "wsj": ("train", "dev", "test"),
+    "wsj": ("train", "dev", "test", "also"),
 }
 
 
@@ -27,7 +28,8 @@ _CORPUS_OPTIONS = {  # what each corpus takes besides the settings
 @click.option("--train", help="librispeech, accents: folders under the corpus, with commas. wsj: si284 or si84.")
 @click.option("--dev", help="Likewise. wsj: dev93 or dev93_5k.")
 @click.option("--test", help="Likewise. wsj: eval92, eval93, eval92_5k or eval93_5k.")
-@click.option("--language", type=click.Choice(["en", "es"]), help="demo: es makes OUT a folder of audio and text.")
+@click.option("--also", type=EXISTING_FOLDER, multiple=True, help="wsj: a further folder of discs; may be repeated.")
+@click.option("--language", help="custom: sets text.language. demo: en, or es to make OUT a folder of audio and text.")
 @click.option("--lexicon", type=EXISTING_FILE, help="custom: the words of this lexicon keep its spelling.")
 @configured("corpus")
 def prepare_corpus(name: str, corpus: Path, out: Path, config: Config, **given: Any) -> None:
@@ -39,6 +41,10 @@ def prepare_corpus(name: str, corpus: Path, out: Path, config: Config, **given: 
     for option, value in given.items():
         if value and option not in _CORPUS_OPTIONS[name]:
             raise click.UsageError(f"--{option} does not apply to {name}.")
+    if name == "demo" and given["language"] not in (None, "en", "es"):
+        raise click.UsageError("The demo's --language is en or es.")
+    if name == "custom" and given["language"]:
+        config = config.override({"text": {"language": given["language"]}})
     from bayesctx.corpus import corpora
 
     corpora.prepare_corpus(name, corpus, out, config, **given)
@@ -49,18 +55,23 @@ def prepare_corpus(name: str, corpus: Path, out: Path, config: Config, **given: 
 @click.argument("out", type=NEW_FOLDER)
 @click.option("--lexicon", "lexicons", type=EXISTING_FILE, multiple=True, help="A lexicon; repeat it to merge several.")
 @click.option("--letters", is_flag=True, help="Use letters as phones, for the words of each TEXT.")
-@configured("lexicon")
+@configured("lexicon", "text")
 def prepare_lang(texts: tuple[Path, ...], out: Path, lexicons: tuple[Path, ...], letters: bool, config: Config) -> None:
     """Turn a lexicon (CMUdict by default), or the spelling of words, into a language folder.
 
-    Each TEXT is a data directory or a file of 'id words' lines.
+    Each TEXT is a data directory, a file of 'id words' lines, or a language model's folder.
     """
     if letters != bool(texts) or (letters and lexicons):
         raise click.UsageError("Give --lexicon FILE, or --letters with at least one TEXT, or neither.")
     from bayesctx.corpus import prepare_lang as library
     from bayesctx.lang.lexicon import LexiconOptions
+    from bayesctx.lang.spelling import TextOptions
+    from bayesctx.lm.ngram import NgramModel
 
-    library.prepare_lang(lexicons, texts, out, config.build("lexicon", LexiconOptions))
+    options, text = config.build("lexicon", LexiconOptions), config.build("text", TextOptions)
+    models = [path for path in texts if (path / "lm.npz").is_file()]
+    words = {path / "lm.npz": partial(lambda folder: NgramModel.read(folder).words, path) for path in models}
+    library.prepare_lang(lexicons, [path for path in texts if path not in models], out, options, text.language, words)
 
 
 @command("validate", example="--lexicon lexicon.txt my-recordings")
@@ -68,7 +79,7 @@ def prepare_lang(texts: tuple[Path, ...], out: Path, lexicons: tuple[Path, ...],
 @click.option("--lexicon", type=EXISTING, help="Also check this lexicon, or language folder, and the words against it.")
 @click.option("--unknown-words", type=NEW_FILE, help="Write all unknown words here: count, word, place, near matches.")
 @click.option("--skip-audio", is_flag=True, help="Check only the text files.")
-@configured("corpus", "lexicon", "audio")
+@configured("corpus", "lexicon", "text", "audio")
 def validate(data: Path, lexicon: Path | None, unknown_words: Path | None, skip_audio: bool, config: Config) -> None:
     """Report every problem in a data directory, a folder of audio, or a corpus of such sets.
 
@@ -78,12 +89,12 @@ def validate(data: Path, lexicon: Path | None, unknown_words: Path | None, skip_
         raise click.UsageError("--unknown-words needs --lexicon.")
     from bayesctx.corpus import validate as library
     from bayesctx.features.audio_options import AudioOptions
-    from bayesctx.formats.text import write_lines
+    from bayesctx.formats.text import write_tsv
 
     opener = None if skip_audio else config.build("audio", AudioOptions).open
     findings = library.validate(data, lexicon, config, opener)
     click.echo("\n".join(findings.lines()))
     if unknown_words:
-        write_lines(unknown_words, findings.unknown_table())
+        write_tsv(unknown_words, findings.unknown_table())
     if findings.errors:
         raise SystemExit(1)

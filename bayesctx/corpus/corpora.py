@@ -5,11 +5,12 @@ from pathlib import Path
 from bayesctx.config import Config
 from bayesctx.corpus import custom
 from bayesctx.corpus.folders import check_outside
+from bayesctx.corpus.prepare_lang import read_lang
 from bayesctx.corpus.prepared import CorpusOptions, write_parts
 from bayesctx.corpus.published import accents, an4, demo, librispeech, speechocean762, timit, wsj
+from bayesctx.corpus.scoring_settings import ScoringSettings
 from bayesctx.errors import InputError
-from bayesctx.lang.lang import Lang
-from bayesctx.lang.lexicon import LexiconOptions, read_lexicon
+from bayesctx.lang.spelling import TextOptions
 
 
 def prepare_corpus(
@@ -23,7 +24,7 @@ def prepare_corpus(
     **sets: str | None,
 ) -> None:
     """Write ``out/train``, ``out/dev`` and ``out/test``; `sets` names them, where a corpus offers a choice."""
-    options = config.build("corpus", CorpusOptions)
+    options, text = config.build("corpus", CorpusOptions), config.build("text", TextOptions)
     check_outside(out, corpus)
     match name:
         case "accents":
@@ -31,8 +32,8 @@ def prepare_corpus(
         case "an4":
             an4.prepare_an4(corpus, out, options)
         case "custom":
-            entries = lexicon and read_lexicon(lexicon, config.build("lexicon", LexiconOptions))
-            write_parts(custom.read_custom(corpus, Lang.from_entries(entries) if entries else None, options), out)
+            lang = read_lang(lexicon, config) if lexicon else None
+            write_parts(custom.read_custom(corpus, lang, options, text.language), out)
         case "demo":
             demo.prepare_demo(corpus, out, language or "en", options)
         case "librispeech":
@@ -45,3 +46,4 @@ def prepare_corpus(
             wsj.prepare_wsj(corpus, out, sets, options)
         case _:
             raise InputError(f"there is no corpus '{name}'", remedy="For your own recordings, use 'custom'.")
+    ScoringSettings(options.scoring_unit, text.language).save(out)

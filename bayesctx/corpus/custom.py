@@ -16,7 +16,7 @@ from bayesctx.corpus.subsets import hold_out
 from bayesctx.errors import InputError, Report, refuse, warn
 from bayesctx.formats.text import read_text, some, visible
 from bayesctx.lang.lang import Lang
-from bayesctx.lang.spelling import normalise
+from bayesctx.lang.tokeniser import Tokeniser
 
 log = logging.getLogger(__name__)
 
@@ -99,31 +99,10 @@ def _id(name: str) -> str:
 
 def plain_words(words: Sequence[str], lang: Lang | None, keep_case: bool = False) -> tuple[str, ...]:
     """Words without punctuation, in lower case; but a word that the lexicon has takes the lexicon's spelling."""
-    if lang is None:
-        return normalise(" ".join(words), keep_case=keep_case)
-
-    def listed(word: str) -> str | None:
-        found = lang.find(word)
-        return None if found is None else lang.words[found]
-
-    plain: list[str] = []
-    for word in lang.spoken(words):
-        # A sentence's last word is not the abbreviation "in." or "no.".
-        if known := (word.endswith(".") and listed(word[:-1])) or listed(word) or listed(word.strip('.,;!?"()')):
-            plain.append(known)
-            continue
-        for piece in normalise(word, keep_case=True):
-            halves = [listed(half) for half in piece.split("-")]
-            if known := listed(piece):
-                plain.append(known)
-            elif all(halves):
-                plain += filter(None, halves)
-            else:
-                plain += normalise(piece, keep_case=keep_case)
-    return tuple(plain)
+    return (lang.tokeniser if lang and not keep_case else Tokeniser(lang, keep_case=keep_case)).words(words)
 
 
-def read_custom(corpus: Path, lang: Lang | None, options: CorpusOptions) -> dict[str, Part]:
+def read_custom(corpus: Path, lang: Lang | None, options: CorpusOptions, language: str = "") -> dict[str, Part]:
     """Train, dev and test; those that the corpus lacks are held out of train."""
     parts = {}
     for name, folder in set_folders(corpus).items():
@@ -136,7 +115,8 @@ def read_custom(corpus: Path, lang: Lang | None, options: CorpusOptions) -> dict
     if options.normalise:
         texts = (word for part in parts.values() for each in part.utterances for word in each.words or ())
         keep_case = not any(word != word.upper() for word in texts if word[0] not in "<[")
-        parts = {name: _normalised(part, lang, keep_case) for name, part in parts.items()}
+        tokeniser = Tokeniser(lang, language=language, keep_case=keep_case)
+        parts = {name: _normalised(part, tokeniser) for name, part in parts.items()}
     heard = {(each.audio, each.start, each.end) for each in parts["train"].utterances}
     for name in sorted(parts.keys() - {"train"}):
         if both := [each.id for each in parts[name].utterances if (each.audio, each.start, each.end) in heard]:
@@ -146,7 +126,7 @@ def read_custom(corpus: Path, lang: Lang | None, options: CorpusOptions) -> dict
     return parts | hold_out(parts["train"], [name for name in _SET_NAMES if name not in parts], options)
 
 
-def _normalised(part: Part, lang: Lang | None, keep_case: bool) -> Part:
+def _normalised(part: Part, tokeniser: Tokeniser) -> Part:
     original = {each.id: " ".join(each.words or ()) for each in part.utterances} | part.original_text
-    utterances = [replace(each, words=plain_words(each.words or (), lang, keep_case)) for each in part.utterances]
+    utterances = [replace(each, words=tokeniser.words(each.words or ())) for each in part.utterances]
     return Part(utterances, part.speaker_tables, original)

@@ -1,36 +1,60 @@
 """The stage that makes a language folder."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 
+from bayesctx.config import Config
 from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.errors import InputError
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.lang.lang import NOISE_WORDS, Lang
 from bayesctx.lang.lexicon import LexiconOptions, cmudict_path, letter_entries, read_lexicon, spoken_punctuation
+from bayesctx.lang.spelling import TextOptions
 
 log = logging.getLogger(__name__)
 
 
-def prepare_lang(lexicons: Sequence[Path], transcripts: Sequence[Path], out: Path, options: LexiconOptions) -> None:
-    """From the letters of the words in `transcripts`, or else from `lexicons` merged, or else from CMUdict."""
+def read_lang(path: Path, config: Config) -> Lang:
+    """A language folder, or a lexicon read by these settings."""
+    if path.is_dir():
+        return Lang.load(path)
+    entries = read_lexicon(path, config.build("lexicon", LexiconOptions))
+    return Lang.from_entries(entries, language=config.build("text", TextOptions).language)
+
+
+def prepare_lang(
+    lexicons: Sequence[Path],
+    transcripts: Sequence[Path],
+    out: Path,
+    options: LexiconOptions,
+    language: str = "",
+    word_sources: Mapping[Path, Callable[[], Iterable[str]]] | None = None,
+) -> None:
+    """From the letters of the words in `transcripts`, or else from `lexicons` merged, or else from CMUdict.
+
+    `word_sources` are further files whose words are spelt, such as a language model, each with its reader.
+    """
+    readers = word_sources or {}
     texts = [path / "text" if path.is_dir() else path for path in transcripts]
-    inputs = texts or list(lexicons) or [cmudict_path()]
+    inputs = [*texts, *readers] or list(lexicons) or [cmudict_path()]
     if any(path.resolve() == (out / "lexicon.txt").resolve() for path in inputs):
         raise InputError("the output would replace this input", out / "lexicon.txt", remedy="Choose another OUT.")
 
     def build(stage: Stage) -> None:
-        if texts:
-            entries = letter_entries(
-                word for path in texts for words in read_transcripts(path).values() for word in words
-            )
+        if texts or readers:
+            said = (word for path in texts for words in read_transcripts(path).values() for word in words)
+            entries = letter_entries(chain(said, *(read() for read in readers.values())), language)
         else:
             entries = [entry for path in inputs for entry in read_lexicon(path, options)]
         if options.spoken_punctuation:
             entries += spoken_punctuation(entries)
-        lang = Lang.from_entries(entries, pause_probability=options.pause_probability)
+        try:
+            lang = Lang.from_entries(entries, pause_probability=options.pause_probability, language=language)
+        except InputError as error:
+            raise InputError(error.cause, inputs[0], remedy=error.remedy) from None
         if len(lang.words) == len(NOISE_WORDS):
             raise InputError("no word here has a pronunciation", inputs[0], remedy="Check that this is the right file.")
         lang.save(stage.out)
@@ -38,4 +62,5 @@ def prepare_lang(lexicons: Sequence[Path], transcripts: Sequence[Path], out: Pat
             "%s: %d words, %d pronunciations, %d phones", out, len(lang.words), len(lang.pron_cost), len(lang.phones)
         )
 
-    run_stage("prepare-lang", out, inputs=inputs, options=asdict(options) | {"letters": bool(texts)}, build=build)
+    settings = asdict(options) | {"letters": bool(texts or readers)} | ({"language": language} if language else {})
+    run_stage("prepare-lang", out, inputs=inputs, options=settings, build=build)

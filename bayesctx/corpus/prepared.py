@@ -7,6 +7,7 @@ from pathlib import Path
 
 from bayesctx.config import require
 from bayesctx.corpus.datadir import DataDir, Utterance, read_table, write_data_dir
+from bayesctx.corpus.scoring_settings import UNITS
 
 log = logging.getLogger(__name__)
 
@@ -22,11 +23,13 @@ class CorpusOptions:
     speakers: str
     normalise: bool
     min_age: int
+    scoring_unit: str = "word"
 
     def __post_init__(self) -> None:
         require(0 < self.held_out_share < 0.5, "held_out_share", "above 0 and below 0.5")
         require(self.min_speakers >= 3, "min_speakers", "at least 3")
         require(self.speakers in ("folder", "prefix", "file"), "speakers", "folder, prefix or file")
+        require(self.scoring_unit in UNITS, "scoring_unit", "word or char")
 
 
 @dataclass(frozen=True)

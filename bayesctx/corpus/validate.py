@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,14 +12,16 @@ import numpy as np
 from tqdm import tqdm
 
 from bayesctx.config import Config
-from bayesctx.corpus.custom import is_data_dir, load_data, plain_words, set_folders, transcript_files
+from bayesctx.corpus.custom import is_data_dir, load_data, set_folders, transcript_files
 from bayesctx.corpus.datadir import DataDir, read_table
 from bayesctx.corpus.prepared import CorpusOptions
 from bayesctx.errors import InputError
 from bayesctx.formats.audio import MAX_OVERSHOOT_SECONDS, Recording
-from bayesctx.formats.text import read_text, some, visible
+from bayesctx.formats.text import quoted, read_text, some, visible
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.lexicon import LexiconOptions, read_lexicon
+from bayesctx.lang.spelling import TextOptions, is_tag
+from bayesctx.lang.tokeniser import Tokeniser, unspaced_length
 from bayesctx.lang.vocabulary import near_matches, unheard_phones
 
 Opener = Callable[[str], AbstractContextManager[Recording]]
@@ -33,6 +35,8 @@ _MIN_SECONDS = 0.06
 _PHONE_SECONDS = 0.03  # three states of one frame each
 _LONG_SECONDS = 120.0
 _UNKNOWN_SHOWN = 20
+_PHRASE_CHARACTERS = 5  # few words of a script without spaces are so long
+_PHRASE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -57,15 +61,15 @@ class Findings:
         yield from dict.fromkeys(f"warning: {problem}" for problem in self.warnings)
         if self.unknown_words:
             yield "Unknown words (count, word, first place, near matches):"
-            yield from (f"  {row.expandtabs(1).rstrip()}" for row in self.unknown_table()[:_UNKNOWN_SHOWN])
+            yield from (f"  {' '.join(row).rstrip()}" for row in self.unknown_table()[:_UNKNOWN_SHOWN])
             if (more := len(self.unknown_words) - _UNKNOWN_SHOWN) > 0:
                 yield f"  and {more} more; --unknown-words FILE lists them all."
         yield from self.summaries
         yield f"Errors: {len(set(map(str, self.errors)))}. Warnings: {len(set(map(str, self.warnings)))}."
 
-    def unknown_table(self) -> list[str]:
+    def unknown_table(self) -> list[tuple[str, ...]]:
         rows = ((each, ":".join(str(part) for part in each.places[0] if part)) for each in self.unknown_words)
-        return [f"{len(each.places)}\t{visible(each.word)}\t{place}\t{' '.join(each.near)}" for each, place in rows]
+        return [(str(len(each.places)), visible(each.word), place, " ".join(each.near)) for each, place in rows]
 
     @contextmanager
     def catching(self) -> Iterator[None]:
@@ -78,7 +82,9 @@ class Findings:
 def validate(corpus: Path, lexicon: Path | None, config: Config, open_recording: Opener | None) -> Findings:
     """Check a data directory, a folder of audio, or a corpus of such sets. With no opener, audio is skipped."""
     found, options = Findings(), config.build("corpus", CorpusOptions)
-    lang = _read_lang(lexicon, config.build("lexicon", LexiconOptions), found) if lexicon else None
+    language = config.build("text", TextOptions).language
+    lang = _read_lang(lexicon, config.build("lexicon", LexiconOptions), language, found) if lexicon else None
+    tokeniser = Tokeniser(lang, language=language)
     unknown: dict[str, list[Place]] = defaultdict(list)
     said: dict[str, Counter[str]] = {}
     rates: dict[int, list[str]] = defaultdict(list)  # the recordings of all sets
@@ -86,12 +92,17 @@ def validate(corpus: Path, lexicon: Path | None, config: Config, open_recording:
         for name, folder in set_folders(corpus).items():
             with found.catching():
                 data = load_data(folder, options.speakers, error=found.errors.append, warning=found.warnings.append)
-                words = {key: each.words for key, each in data.utterances.items() if each.words is not None}
-                if options.normalise and not is_data_dir(folder):  # as prepare-corpus will
-                    words = {key: plain_words(text, lang) for key, text in words.items()}
+                written = {key: each.words for key, each in data.utterances.items() if each.words is not None}
+                # Training reads a data directory as it stands, and a folder of audio after prepare-corpus.
+                read: Callable[[Sequence[str]], Sequence[str]] = lang.transcript if lang else tuple
+                if options.normalise and not (lang and is_data_dir(folder)):
+                    read = tokeniser.words
+                words = {key: tuple(read(text)) for key, text in written.items()}
                 places = _check_text(data, words, found)
+                _check_language(written, tokeniser.language, places, found)
                 if not lexicon:  # with one, they are listed as unknown words
                     _check_numerals(words, places, found)
+                    _check_spaces(words, places, found)
                 seconds = _check_audio(data, open_recording, rates, found) if open_recording else {}
                 _check_lengths(data, words, seconds, lang, found)
                 said[name] = Counter(word for text in words.values() for word in text)
@@ -110,16 +121,18 @@ def validate(corpus: Path, lexicon: Path | None, config: Config, open_recording:
 
 
 def _unknown_words(words: dict[str, tuple[str, ...]], lang: Lang) -> Iterator[tuple[str, str]]:
-    return ((key, word) for key, text in words.items() for word in lang.spoken(text) if lang.find(word) is None)
+    """A note such as ``[door closes]`` is meant to be noise, so it is no unknown word."""
+    said = ((key, word) for key, text in words.items() for word in lang.spoken(text))
+    return ((key, word) for key, word in said if lang.find(word) is None and not is_tag(word))
 
 
-def _read_lang(path: Path, options: LexiconOptions, found: Findings) -> Lang | None:
+def _read_lang(path: Path, options: LexiconOptions, language: str, found: Findings) -> Lang | None:
     with found.catching():
         if path.is_dir():
             return Lang.load(path)
         _check_characters(path, found)
         if entries := read_lexicon(path, options, found.errors.append, found.warnings.append):
-            return Lang.from_entries(entries)
+            return Lang.from_entries(entries, language=language)
     return None
 
 
@@ -171,6 +184,30 @@ def _check_numerals(words: dict[str, tuple[str, ...]], places: dict[str, Place],
         cause = f"{len(numerals)} words are written in digits: {some(dict.fromkeys(word for _, word in numerals))}"
         remedy = "Spell out numbers and remove time stamps, unless a lexicon will have these words."
         found.warnings.append(InputError(cause, *places[numerals[0][0]], remedy))
+
+
+def _check_language(
+    written: dict[str, tuple[str, ...]], language: str, places: dict[str, Place], found: Findings
+) -> None:
+    """Where a text has Turkish letters, its capital I is probably not that of i."""
+    texts = {key: " ".join(words) for key, words in written.items()}
+    if language or not any("\u0131" in text or "\u0130" in text for text in texts.values()):
+        return
+    if key := next((key for key, text in texts.items() if "I" in text), None):
+        cause = "the text has Turkish letters, but its capital I is read as i wherever no lexicon decides"
+        remedy = 'If it is Turkish or Azerbaijani, give --language tr, or set language = "tr" under [text].'
+        found.warnings.append(InputError(cause, *places[key], remedy))
+
+
+def _check_spaces(words: dict[str, tuple[str, ...]], places: dict[str, Place], found: Findings) -> None:
+    """Without a lexicon, a phrase of Chinese, Japanese or Thai is taken for one word."""
+    lengths = [(length, key, word) for key, text in words.items() for word in text if (length := unspaced_length(word))]
+    phrases = [(key, word) for length, key, word in lengths if length >= _PHRASE_CHARACTERS]
+    if len(phrases) > _PHRASE_SHARE * len(lengths):
+        key, word = phrases[0]
+        cause = f"{len(phrases)} phrases seem to have no spaces between their words, such as {quoted(word)}"
+        remedy = "Give --lexicon, which cuts them into its words, or put spaces between the words."
+        found.warnings.append(InputError(cause, *places[key], remedy))
 
 
 def _check_audio(

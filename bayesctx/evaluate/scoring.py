@@ -12,10 +12,15 @@ from pathlib import Path
 from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.errors import InputError
 from bayesctx.evaluate.bootstrap import BootstrapOptions, Comparison, compare_systems
+from bayesctx.evaluate.rule import ScoringRule, read_token_map
+from bayesctx.evaluate.rule import token_map_beside as token_map_beside
 from bayesctx.evaluate.wer import ErrorCounts, align_words, count_errors
-from bayesctx.formats.text import quoted, read_lines
+from bayesctx.formats.text import quoted
+from bayesctx.lang.tokeniser import Tokeniser, has_sentence_marks, unspaced_length
 
 log = logging.getLogger(__name__)
+
+_PHRASE_CHARACTERS = 5  # few words of a script without spaces are longer
 
 Transcripts = Mapping[str, Sequence[str]]
 
@@ -73,8 +78,16 @@ def score_files(
     token_map: Path | None = None,
     case_sensitive: bool = False,
     present_only: bool = False,
+    rule: ScoringRule | None = None,
+    tokeniser: Tokeniser | None = None,
 ) -> ErrorReport:
-    """Score lines of ``id words``. A missing hypothesis counts as empty, or with `present_only` is left out."""
+    """Score lines of ``id words``. A missing hypothesis counts as empty, or with `present_only` is left out.
+
+    `rule` stands in place of `token_map` and `case_sensitive`. With `tokeniser`, both files are read as running text.
+    """
+    rule = rule or ScoringRule(
+        read_token_map(token_map, case_sensitive) if token_map else {}, case_sensitive=case_sensitive
+    )
     references, hypotheses = read_transcripts(reference), read_transcripts(hypothesis)
     if not references:
         raise InputError("there are no references here", reference, remedy="Give lines of 'id words'.")
@@ -88,15 +101,22 @@ def score_files(
     if extra:
         log.warning(f"{hypothesis}: {len(extra)} utterances have no reference and are left out: {_some(extra)}")
     names = sorted(references.keys() & hypotheses.keys() if present_only else references)
-    fold = str if case_sensitive else str.casefold
-    changes = read_token_map(token_map, case_sensitive) if token_map else {}
-    said, heard = (
-        {name: [new for word in side.get(name, ()) for new in changes.get(fold(word), [word])] for name in names}
-        for side in (references, hypotheses)
-    )
+    read = tokeniser.words if tokeniser else tuple
+    said, heard = ({name: rule.tokens(read(side.get(name, ()))) for name in names} for side in (references, hypotheses))
     if not any(said.values()):
         raise InputError("the references have no words, so there is no error rate", reference, remedy="Check the file.")
-    return ErrorReport(said, heard, case_sensitive, len(missing))
+    return ErrorReport(said, heard, rule.case_sensitive, len(missing))
+
+
+def scoring_advice(report: ErrorReport) -> Iterator[str]:
+    """Where the way in which the references are written, and not the recogniser, is likely to cause errors."""
+    said, heard = (
+        {word for words in side.values() for word in words} for side in (report.references, report.hypotheses)
+    )
+    if (marked := sorted(filter(has_sentence_marks, said))) and not any(map(has_sentence_marks, heard)):
+        yield f"Only the references have punctuation, as in {quoted(marked[0])}. Give --normalise to take it out."
+    if 2 * sum(unspaced_length(word) > _PHRASE_CHARACTERS for word in said) > len(said):
+        yield "The references seem to have no spaces between words. Give --unit char to count characters."
 
 
 def compare_scores(
@@ -120,25 +140,6 @@ def find_speakers(reference: Path, names: Sequence[str], utt2spk: Path | None = 
     if lacking := [name for name in names if not listed.get(name)]:
         raise InputError(f"no speaker is given for {_some(lacking)}", utt2spk, remedy="Add lines of 'id speaker'.")
     return {name: " ".join(listed[name]) for name in names}
-
-
-def token_map_beside(data: Path) -> Path | None:
-    """The ``scoring.map`` of the corpus that a data directory belongs to, if it has one."""
-    path = data.parent / "scoring.map"
-    return path if path.is_file() else None
-
-
-def read_token_map(path: Path, case_sensitive: bool = False) -> dict[str, list[str]]:
-    """What stands for each token in scoring: one other, or none."""
-    changes: dict[str, list[str]] = {}
-    for number, line in read_lines(path):
-        old, *new = line.split()
-        if len(new) > 1:
-            remedy = "Write 'old new' to replace a token, or 'old' alone to delete it."
-            raise InputError(f"this line has {len(new) + 1} fields", path, number, remedy)
-        if changes.setdefault(old if case_sensitive else old.casefold(), new) != new:
-            raise InputError(f"{quoted(old)} is mapped in two ways", path, number, "Keep one of its lines.")
-    return changes
 
 
 def _some(names: Sequence[str], shown: int = 5) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesctx.errors import InputError
 from bayesctx.kernels import kernel
+from bayesctx.lang.spelling import fold
 
 MAX_CELLS = 2_000_000_000  # one byte each: about 45,000 words against 45,000
 _CORRECT, _SUBSTITUTION, _INSERTION, _DELETION = range(4)
@@ -97,11 +98,23 @@ def _word_edits(reference: Sequence[str], hypothesis: Sequence[str], case_sensit
         raise TypeError("give sequences of words, not strings")
     _check_size(len(reference), len(hypothesis))
     ids: dict[str, int] = {}
-    said, heard = (
-        np.array([ids.setdefault(word if case_sensitive else word.casefold(), len(ids)) for word in words], np.int64)
-        for words in (reference, hypothesis)
-    )
+    sides = (reference, hypothesis) if case_sensitive else _caseless(reference, hypothesis)
+    said, heard = (np.array([ids.setdefault(word, len(ids)) for word in words], np.int64) for words in sides)
     return _edits(said, heard)
+
+
+def _caseless(reference: Sequence[str], hypothesis: Sequence[str]) -> list[list[str]]:
+    """Both sides, folded. "maße" is not "masse", but "MASSE" may be either, since capitals write ß as SS."""
+    sides = [[fold(word) for word in words] for words in (reference, hypothesis)]
+    if not any("ß" in "".join(words) for words in sides):
+        return sides
+    capitals = {fold(word) for word in (*reference, *hypothesis) if may_hide_sharp_s(word)}
+    return [[plain if (plain := word.replace("ß", "ss")) in capitals else word for word in words] for words in sides]
+
+
+def may_hide_sharp_s(word: str) -> bool:
+    """Whether `count_errors` lets this word match two spellings, so that one number cannot stand for it."""
+    return "SS" in word and word.isupper()
 
 
 def _check_size(reference_words: int, hypothesis_words: int) -> None:

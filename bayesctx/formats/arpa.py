@@ -17,11 +17,14 @@ log = logging.getLogger(__name__)
 
 BEGIN, END = "<s>", "</s>"
 MAX_ORDER = 32
-MAX_NGRAMS = 1_000_000_000
+MAX_NGRAMS = 100_000_000  # compiling takes about 160 bytes for each
 LOG_ZERO = -99.0
 _ROUNDING = 0.01  # IRSTLM can write a log probability just above 0
 _DATA_LINE = re.compile(r"^[^\S\n]*\\data\\[^\S\n]*$", re.MULTILINE | re.IGNORECASE)
 _COUNT_LINE = re.compile(r"ngram\s*([0-9]{1,30})\s*=\s*([0-9]{1,30})", re.IGNORECASE)
+# Only ASCII's white space parts a line: French text, for one, has no-break spaces inside its words.
+_SPACES = " \t\v\f"
+_FIELD = re.compile(f"[^{_SPACES}]+")
 _WRITE_AGAIN = "Mend the line, or write the model again."
 
 
@@ -95,6 +98,8 @@ class _Reader:
         raw_lines = re.compile(r"\n([^\n]*)").finditer(text, marks[-1])
         for number, raw in enumerate(raw_lines, self.number + 1):
             if line := raw[1].strip():
+                if not raw[1].isascii() and line[0] in "-+.0123456789":  # an entry's last word may end in an odd space
+                    line = raw[1].lstrip().rstrip(_SPACES)
                 self.number, self.line = number, line
                 yield line
         raise self._error("the file is truncated: it stops here, before '\\end\\'", "Copy or write it again.")
@@ -118,7 +123,7 @@ class _Reader:
         for line in self.lines:
             if line[0] == "\\":
                 break
-            fields = line.split()
+            fields = line.split() if line.isascii() else _FIELD.findall(line)
             try:
                 log_prob = float(fields[0])
                 log_backoff = 0.0 if len(fields) == order + 1 else float(fields[order + 1])
@@ -156,7 +161,7 @@ class _Reader:
 
     def _bad_entry(self, order: int) -> InputError:
         return self._bad_line(
-            f"{quoted(' '.join(self.line.split()))} is not a {order}-gram entry",
+            f"{quoted(' '.join(_FIELD.findall(self.line)))} is not a {order}-gram entry",
             f"Write a log10 probability (0 or below, such as -1.5), {order} word(s) and an optional back-off weight.",
         )
 

@@ -4,6 +4,7 @@ import codecs
 import io
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from bayesctx.errors import InputError
 MAX_LINE_CHARACTERS = 1 << 22
 MAX_TEXT_BYTES = 1 << 32
 _BLOCK_BYTES = 1 << 20
+# A spreadsheet computes a cell that opens with one of these signs, even inside quotes, unless it is just a number.
+_FORMULA = re.compile(r"""(?![-+]\d*\.?\d+(e[-+]?\d+)?$)['" ]*[-+=@].""")
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -88,6 +91,22 @@ def write_lines(path: str | Path, lines: Iterable[str]) -> None:
     """Write each line and ``\\n`` in UTF-8; the file appears whole or not at all."""
     with replacing(path) as file:
         file.writelines(f"{line}\n".encode("utf-8", "surrogateescape") for line in lines)
+
+
+def tsv_line(cells: Iterable[object]) -> str:
+    """A row of a table. A cell that a spreadsheet would take for a formula gets a leading apostrophe."""
+    texts = (re.sub(r"[\t\r\n]", " ", str(cell)) for cell in cells)
+    return "\t".join(f"'{text}" if _FORMULA.match(text) else text for text in texts)
+
+
+def tsv_cells(line: str) -> list[str]:
+    """The cells that `tsv_line` was given."""
+    return [cell[1:] if cell[:1] == "'" and _FORMULA.match(cell[1:]) else cell for cell in line.split("\t")]
+
+
+def write_tsv(path: str | Path, rows: Iterable[Iterable[object]]) -> None:
+    """Write each row as `tsv_line` gives it."""
+    write_lines(path, map(tsv_line, rows))
 
 
 @contextmanager

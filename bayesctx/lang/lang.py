@@ -1,11 +1,13 @@
 """A language folder: the phone set, the words and their pronunciations, as flat arrays."""
 
 import math
+import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,14 +17,19 @@ from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.text import some, write_lines
 from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, NOISE_NAME, PLACES, SILENCE_NAME
-from bayesctx.lang.spelling import fold
+from bayesctx.lang.spelling import closest, fold, is_language, loose_key
+
+if TYPE_CHECKING:
+    from bayesctx.lang.tokeniser import Tokeniser
 
 UNKNOWN_WORD = "<unk>"
 NOISE_WORDS = ("<NOISE>", "<SPOKEN_NOISE>", UNKNOWN_WORD)
 SILENT_WORDS = ("!sil", "</s>", "<eps>", "<s>", "<sil>")
+MAX_PHONE_SET = np.iinfo(np.int16).max // PLACES  # graphs and lattices hold a phone and its position in 16 bits
 
 _FORMAT = BundleFormat("lang", 1)
 _RESERVED = {fold(word) for word in NOISE_WORDS + SILENT_WORDS}
+_RUNNING_TEXT = re.compile(r'\w[,;!?"](?: |$)|\w\w\.$|\[')
 
 _Variants = dict[tuple[str, ...], tuple[float, float]]  # phones: (probability, probability of a pause after them)
 
@@ -39,6 +46,7 @@ class Lang:
     pron_phones: np.ndarray  # int32 placed phones
     pron_cost: np.ndarray  # (P,) float32 -ln probability, relative to the word's likeliest variant
     pause_probability: np.ndarray  # (P,) float32, of a silence after the pronunciation
+    language: str = ""  # the setting text.language
 
     @classmethod
     def from_entries(
@@ -47,6 +55,7 @@ class Lang:
         *,
         pause_probability: float | None = None,
         phones: Sequence[str] | None = None,
+        language: str = "",
     ) -> "Lang":
         """From `Entry`s, or tuples such as ``("cat", "K AE T")`` and ``("a", ["EY"], 0.2)``.
 
@@ -54,7 +63,7 @@ class Lang:
         """
         words: dict[str, _Variants] = {word: {(NOISE_NAME,): (1.0, _pause(pause_probability))} for word in NOISE_WORDS}
         silent = _merge(words, entries, _pause(pause_probability))
-        return cls._pack(dict(sorted(words.items())), silent, phones)
+        return cls._pack(dict(sorted(words.items())), silent, phones, language)
 
     def with_words(self, entries: Iterable[Sequence[Any]], *, pause_probability: float | None = None) -> "Lang":
         """A copy with more words or variants. The phone set and the ids of existing words stay as they are."""
@@ -62,10 +71,12 @@ class Lang:
         for word, phones, probability, pause in self.entries():
             words.setdefault(word, {})[phones] = probability, pause or 0.0
         silent = _merge(words, entries, _pause(pause_probability))
-        return self._pack(words, silent | set(self.silent_words), self.phones)
+        return self._pack(words, silent | set(self.silent_words), self.phones, self.language)
 
     @classmethod
-    def _pack(cls, words: dict[str, _Variants], silent: set[str], phones: Sequence[str] | None) -> "Lang":
+    def _pack(
+        cls, words: dict[str, _Variants], silent: set[str], phones: Sequence[str] | None, language: str
+    ) -> "Lang":
         prons = [pron for variants in words.values() for pron in variants]
         used = {phone for pron in prons for phone in pron}
         names = (
@@ -73,6 +84,9 @@ class Lang:
             NOISE_NAME,
             *sorted(set(used if phones is None else phones) - {SILENCE_NAME, NOISE_NAME}),
         )
+        if len(names) > MAX_PHONE_SET:
+            cause = f"there are {len(names):,} phones with silence and noise, and the limit is {MAX_PHONE_SET:,}"
+            raise InputError(cause, remedy="Check that spaces part the phones, or use a lexicon with smaller units.")
         if strange := used - set(names):
             users = [word for word, variants in words.items() if any(strange.intersection(pron) for pron in variants)]
             cause = f"the phone set lacks {some(sorted(strange))}, used by {some(users)}"
@@ -88,20 +102,24 @@ class Lang:
         best = np.repeat(np.maximum.reduceat(probability, word_prons[:-1]), np.diff(word_prons))
         cost = (np.log(best) - np.log(probability)).astype(np.float32)
         silent_words = tuple(sorted(silent.union(SILENT_WORDS)))
-        return cls(names, tuple(words), silent_words, word_prons, offsets, placed, cost, pause.astype(np.float32))
+        pauses = pause.astype(np.float32)
+        return cls(names, tuple(words), silent_words, word_prons, offsets, placed, cost, pauses, language)
 
     @classmethod
     def load(cls, folder: Path) -> "Lang":
         bundle = _FORMAT.read(Path(folder) / "lang.npz")
         arrays = dict(bundle.arrays)
         words = tuple(arrays.pop("words").tobytes().decode().split("\n"))
-        return cls(tuple(bundle.meta["phones"]), words, tuple(bundle.meta["silent_words"]), **arrays)
+        if not is_language(language := bundle.meta.get("language", "")):
+            raise InputError("its language is no language's code", Path(folder) / "lang.npz", remedy="Copy it again.")
+        return cls(tuple(bundle.meta["phones"]), words, tuple(bundle.meta["silent_words"]), language=language, **arrays)
 
     def save(self, folder: Path) -> None:
         """Write lang.npz, and lexicon.txt and phones.txt for people to read."""
         folder.mkdir(parents=True, exist_ok=True)
         arrays = array_fields(self) | {"words": np.frombuffer("\n".join(self.words).encode(), np.uint8)}
-        _FORMAT.write(folder / "lang.npz", arrays, {"phones": self.phones, "silent_words": self.silent_words})
+        meta = {"phones": self.phones, "silent_words": self.silent_words}
+        _FORMAT.write(folder / "lang.npz", arrays, meta | ({"language": self.language} if self.language else {}))
         write_lines(folder / "lexicon.txt", (f"{entry.word} {' '.join(entry.phones)}" for entry in self.entries()))
         write_lines(folder / "phones.txt", (f"{name} {number}" for number, name in enumerate(self.phones)))
 
@@ -128,23 +146,59 @@ class Lang:
         return dict(zip(self.words, range(len(self.words)), strict=True))
 
     @cached_property
-    def _folded(self) -> dict[str, int]:
-        """Only the words that folding changes; the first of several wins."""
-        pairs = ((fold(word), word) for word in reversed(self.words))
-        return {folded: self._exact[word] for folded, word in pairs if folded != word}
+    def _respelt(self) -> dict[str, list[str]]:
+        """The words that differ from their `loose_key`, under that key."""
+        words = defaultdict(list)
+        for word in self.words:
+            if (key := loose_key(word)) != word:
+                words[key].append(word)
+        return dict(words)
+
+    @cached_property
+    def tokeniser(self) -> "Tokeniser":
+        """Reads running text as this lexicon's words."""
+        from bayesctx.lang.tokeniser import Tokeniser  # slow to import, and transcribing reads no text
+
+        return Tokeniser(self)
+
+    def entry(self, word: str) -> str | None:
+        """The lexicon's spelling of a word: the same, or else the closest in case, apostrophes and accent encoding."""
+        if word in self._exact:
+            return word
+        key = loose_key(word)
+        entries = [key] * (key in self._exact) + self._respelt.get(key, [])
+        if len(entries) == 1 and word.isascii() and entries[0].isascii():
+            return entries[0]
+        return closest(word, entries, self.language) if entries else None
 
     def find(self, word: str) -> int | None:
-        """A word's id: by its exact spelling, or else with case, apostrophes and accent encoding folded."""
-        found = self._exact.get(word)
-        if found is None:
-            found = self._exact.get(folded := fold(word))
-            if found is None:
-                return self._folded.get(folded)
-        return found
+        """The id of a word's `entry`."""
+        entry = self.entry(word)
+        return None if entry is None else self._exact[entry]
+
+    def is_silent(self, word: str) -> bool:
+        """Whether the word stands for silence, as ``<s>`` does."""
+        return word not in self._exact and fold(word) in self.silent_words
 
     def spoken(self, words: Iterable[str]) -> list[str]:
-        """A transcript without the words that stand for silence, such as ``<s>``: one for each of `word_ids`."""
-        return [word for word in words if word in self._exact or fold(word) not in self.silent_words]
+        """The words without those that stand for silence: one for each of `word_ids`."""
+        return [word for word in words if not self.is_silent(word)]
+
+    def transcript(self, written: Sequence[str]) -> Sequence[str]:
+        """The words of a data directory's transcript.
+
+        One that is already a list of words stands as it is: all are entries, or it is in the unpunctuated capitals of
+        the published corpora, where a fragment such as ``SPEA-`` must stay unknown. Any other is tokenised.
+        """
+        text = " ".join(written)
+        is_published = text.isascii() and text.isupper() and not _RUNNING_TEXT.search(text)
+        if is_published or all(map(self.entry, self.spoken(written))):
+            return self.spoken(written)
+        return self.tokeniser.words(written)
+
+    def transcript_ids(self, written: Sequence[str]) -> np.ndarray:
+        """The `word_ids` of a `transcript`."""
+        return self.word_ids(self.transcript(written))
 
     def word_ids(self, words: Iterable[str]) -> np.ndarray:
         """The int32 ids of the `spoken` words, with `unknown` for those that the lexicon lacks."""

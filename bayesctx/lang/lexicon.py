@@ -35,6 +35,7 @@ _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _HOMOGRAPH = re.compile(r"(?<=.)~[a-z_]+$")
 _DECIMAL = re.compile(r"\d*[.,]\d+(e-?\d+)?|\de-\d+", re.IGNORECASE)
 _NUMBER = re.compile(rf"[-+]?({_DECIMAL.pattern}|\d+)", re.IGNORECASE)
+_LEADING_NUMBER = re.compile(rf"({_DECIMAL.pattern}|[01])(\s|$)", re.IGNORECASE)
 _TONE = re.compile(r"\d|[1-5]{2,3}")  # a tone's number, or its pitches in Chao's notation
 _COLUMN_SHARE = 0.9
 _FEW_ROWS = 20  # so few can all begin or end alike by chance
@@ -43,7 +44,8 @@ _PUNCTUATION = """!EXCLAMATION-POINT "CLOSE-QUOTE "DOUBLE-QUOTE "END-OF-QUOTE "E
     (BEGIN-PARENS (IN-PARENTHESES (LEFT-PAREN (OPEN-PARENTHESES (PAREN (PARENS (PARENTHESES )CLOSE-PAREN
     )CLOSE-PARENTHESES )END-PAREN )END-PARENS )END-PARENTHESES )END-THE-PAREN )PAREN )PARENS )RIGHT-PAREN
     )UN-PARENTHESES ,COMMA -DASH --DASH -HYPHEN ...ELLIPSIS .DECIMAL .DOT .FULL-STOP .PERIOD .POINT /SLASH :COLON
-    ;SEMI-COLON ?QUESTION-MARK {BRACE {LEFT-BRACE {OPEN-BRACE }CLOSE-BRACE }RIGHT-BRACE""".split()
+    ;SEMI-COLON ?QUESTION-MARK {BRACE {LEFT-BRACE {OPEN-BRACE }CLOSE-BRACE }RIGHT-BRACE
+    (PARENTHETICALLY )END-OF-PAREN )CLOSE_PAREN .PERCENT (BRACE )CLOSE-BRACE""".split()
 _NOT_IN_CMUDICT = {"paren": "P ER EH N", "parens": "P ER EH N Z", "ellipsis": "IH L IH P S IH S"}
 
 
@@ -90,12 +92,12 @@ def read_lexicon(path: Path, options: LexiconOptions, error: Report = refuse, wa
         warning(InputError(f"{quoted(line)} is taken for a title, not a word", path, number, "Remove the line."))
     rows = _split(lines[titles:], path, options.probability_columns, error)
     slashed = 2 * sum(len(f) > 1 and f[1][0] == "/" and f[-1][-1] == "/" for _, f in rows) > len(rows)
-    entries, numbers = [], []
+    entries, numbers, whole = [], [], _whole_number_columns(rows, options.probability_columns)
     for number, fields in rows:
         if slashed and fields[0].startswith(";"):
             continue
         try:
-            entries.append(_parse(fields, options.probability_columns, slashed))
+            entries.append(_parse(fields, whole, slashed))
             numbers.append(number)
         except InputError as problem:
             error(InputError(problem.cause, path, number, problem.remedy))
@@ -139,29 +141,68 @@ def _split(lines: list[tuple[int, str]], path: Path, columns: int, error: Report
     mark, count = (Counter(found[2] for found in sample if found).most_common(1) or [("", 0)])[0]
     if count <= _CELL_SHARE * len(sample):
         return [(number, line.split()) for number, line in lines]
-    rows, crowded = [], []
+    rows, crowded, single_cells = [], [], Counter[str]()
     for number, line in lines:
         cells = line.split(mark)
         if '"' in line and (mark != "\t" or _QUOTED_CELL.match(line)):  # in X-SAMPA, a quote marks stress
             with contextlib.suppress(csv.Error):
                 cells = next(csv.reader([line], delimiter=mark))
-        if len(cells) > 1 and len(cells[0].split()) not in range(1, columns + 2):
+        if len(cells) > 1 and not _is_word_cell(cells[0]):
             remedy = "Give each word its own line, or join the words with '_'."
             error(InputError(f"{quoted(cells[0])} is not one word", path, number, remedy))
         elif fields := " ".join(cells).split():
             rows.append((number, fields))
-            crowded += [(number, line)] * _has_extra_cell(cells[1:])
+            filled = _phone_cells(cells[1:])
+            if len(filled) > 1 and any(" " in cell for cell in filled):  # phones stand in one cell, or in one each
+                crowded.append((number, line, " ".join(filled).split()))
+            elif len(filled) > 1:
+                single_cells.update(filled)
+    if single_cells.total() > sum(len(phones) for _, _, phones in crowded):  # a space was typed for a tab
+        crowded = [row for row in crowded if not single_cells.keys() >= set(row[2])]
     if crowded:
         cause = f"{len(crowded)} rows have another column beside the word and its phones: {quoted(crowded[0][1])}"
         error(InputError(cause, path, crowded[0][0], "Remove that column; give each pronunciation its own row."))
     return rows
 
 
-def _has_extra_cell(cells: Sequence[str]) -> bool:
-    """Phones stand in one cell, or in one each. Probabilities, HTK's [output] and comments are no such cells."""
-    texts = itertools.takewhile(lambda cell: not cell.startswith("#"), filter(None, map(str.strip, cells)))
-    filled = list(itertools.dropwhile(lambda cell: cell == "1" or cell[0] == "[" or _DECIMAL.fullmatch(cell), texts))
-    return len(filled) > 1 and any(" " in cell for cell in filled)
+def _is_word_cell(cell: str) -> bool:
+    """One word, perhaps with its probabilities."""
+    fields = cell.split()
+    return bool(fields) and all(field == "1" or _DECIMAL.fullmatch(field) for field in fields[1:])
+
+
+def _phone_cells(cells: Sequence[str]) -> list[str]:
+    """The cells after a word, less its probabilities, HTK's [output] and comments."""
+    texts = list(itertools.takewhile(lambda cell: not cell.startswith("#"), filter(None, map(str.strip, cells))))
+    while texts and (texts[0][0] == "[" or _LEADING_NUMBER.match(texts[0])):
+        texts[:1] = [] if texts[0][0] == "[" else texts[0].split(None, 1)[1:]
+    return texts
+
+
+def _whole_number_columns(rows: Sequence[tuple[int, list[str]]], declared: int) -> int:
+    """In how many columns after a word a bare 0 or 1 is a probability.
+
+    Unless the user says so, that takes other rows with decimals there, and no sign that these digits are phones.
+    """
+    if declared or not any(len(row) > 2 and not row[1][0].isalpha() and _DECIMAL.fullmatch(row[1]) for _, row in rows):
+        return declared
+    phones = {phone for _, row in rows for phone in itertools.dropwhile(_NUMBER.fullmatch, row[1:])}
+    return 0 if phones & {"0", "1"} else 4
+
+
+def _count_probabilities(fields: Sequence[str], whole: int) -> int:
+    """How many of the fields after a word are probabilities: 0, 1, 2 or 4. Rows of one file may differ."""
+    if not fields or fields[0][0].isalpha():
+        return 0
+    numbers = list(itertools.takewhile(_NUMBER.fullmatch, fields[:4]))
+    is_decimal = [bool(_DECIMAL.fullmatch(number)) for number in numbers]
+    is_sure = [is_decimal[at] or (at < whole and number in ("0", "1")) for at, number in enumerate(numbers)]
+    # The third and fourth numbers are the Montreal Forced Aligner's corrections for a pause before the word.
+    if len(numbers) == 4 and len(fields) > 4 and (any(is_decimal[1:]) or all(is_sure[:2])):
+        return 4
+    if len(numbers) >= 2 and is_sure[1] and (is_sure[0] or numbers[0] == "1"):
+        return 2
+    return int(any(is_sure[:1]))
 
 
 def _extra_column(entries: Sequence[Entry], counts: Counter[str]) -> tuple[int, str, str, bool] | None:
@@ -216,7 +257,7 @@ def _is_comment(line: str) -> bool:
     return first.startswith((";;", "##")) or first in (";", "#", "//") or bool(_NO_ENTRY.fullmatch(line))
 
 
-def _parse(fields: list[str], columns: int, slashed: bool) -> Entry:
+def _parse(fields: list[str], whole: int, slashed: bool) -> Entry:
     word, *rest = fields
     if word[-1] == ")":
         word = _VARIANT.sub("", word)
@@ -224,6 +265,7 @@ def _parse(fields: list[str], columns: int, slashed: bool) -> Entry:
         rest = rest[: rest.index("#")]
     if len(rest) > 1 and rest[0][0] == "[" and rest[0][-1] == "]":  # HTK's output symbol
         rest = rest[1:]
+    columns = _count_probabilities(rest, whole)
     numbers, phones = rest[:columns], rest[columns:]
     if slashed:
         word, phones = _HOMOGRAPH.sub("", word), " ".join(phones).strip("/").split()
@@ -233,19 +275,18 @@ def _parse(fields: list[str], columns: int, slashed: bool) -> Entry:
         raise InputError(f"'{visible(word)}' has over {MAX_PHONES} phones", remedy="Write one word on each line.")
     if not phones[0][0].isalpha() and _DECIMAL.fullmatch(phones[0]):
         cause = f"'{phones[0]}' after '{visible(word)}' looks like a probability, not a phone"
-        raise InputError(cause, remedy="Say how many numbers follow each word, as in --probability-columns 1.")
+        raise InputError(cause, remedy="Write one, two or four numbers between a word and its phones.")
     if not columns:
         return Entry(word, tuple(phones))
-    return Entry(word, tuple(phones), *[_probability(number) for number in numbers[:2]])
+    # Dictionaries write a pause probability of 0 where none was estimated.
+    has_pause = columns > 1 and float(numbers[1].replace(",", ".")) != 0
+    return Entry(word, tuple(phones), _probability(numbers[0]), _probability(numbers[1]) if has_pause else None)
 
 
 def _probability(text: str) -> float:
-    try:
-        if 0 < (value := float(text)) <= 1:
-            return value
-    except ValueError:
-        pass
-    remedy = "Write a number above 0 and up to 1 with a decimal point, or lower --probability-columns."
+    if 0 < (value := float(text.replace(",", "."))) <= 1:
+        return value
+    remedy = "Write a number above 0 and up to 1, or remove that column."
     raise InputError(f"'{visible(text)}' is not a probability", remedy=remedy)
 
 
@@ -262,9 +303,9 @@ def _phone_names(counts: Counter[str], options: LexiconOptions, any_case: bool) 
     return names | {phone: name for phone, name in fillers.items() if phone in counts}
 
 
-def letter_entries(words: Iterable[str]) -> list[Entry]:
+def letter_entries(words: Iterable[str], language: str = "") -> list[Entry]:
     """Each word pronounced as it is spelt. Tags are noise, and words of punctuation alone are silence."""
-    return [Entry(word, (NOISE_NAME,) if is_tag(word) else letters(word)) for word in sorted(set(words))]
+    return [Entry(word, (NOISE_NAME,) if is_tag(word) else letters(word, language)) for word in sorted(set(words))]
 
 
 def spoken_punctuation(entries: Sequence[Entry]) -> list[Entry]:

@@ -11,6 +11,7 @@ import numpy as np
 from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.formats.arpa import MAX_ORDER, is_marker
+from bayesctx.lang.spelling import fold
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.lm.trie import NgramTrie
 
@@ -106,13 +107,11 @@ def _encode(sentences: Iterable[Sequence[str]], vocabulary: set[str], restrict: 
         raise InputError("the text has no words", remedy="Give a file with one sentence a line.")
     spellings = list(ids)
     if restrict:
-        listed = {word.casefold() for word in vocabulary}
-        spellings = [word if word.casefold() in listed else UNKNOWN for word in spellings]
+        listed = {key for word in vocabulary for key in (fold(word), fold(word.upper()))}
+        spellings = [word if fold(word) in listed else UNKNOWN for word in spellings]
     # A lexicon in lower case must not add a second copy of each word of a text in capitals.
-    recased = {word.casefold() for word in spellings if word not in vocabulary}
-    words = sorted(
-        {*spellings, *(word for word in vocabulary if word.casefold() not in recased and not is_marker(word))}
-    )
+    recased = {fold(word) for word in spellings if word not in vocabulary}
+    words = sorted({*spellings, *(word for word in vocabulary if fold(word) not in recased and not is_marker(word))})
     index = {word: number for number, word in enumerate(words)}
     symbols = np.array([*(index[word] for word in spellings), len(words), len(words) + 1], np.int32)
     return words, symbols[np.asarray(stream)]

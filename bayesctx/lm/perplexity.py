@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesctx.errors import InputError
 from bayesctx.formats.arpa import is_marker
+from bayesctx.lang.spelling import fold
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.lm.trie import ROOT
 
@@ -33,10 +34,11 @@ class Perplexity:
 def perplexity(model: NgramModel, sentences: Iterable[Sequence[str]]) -> Perplexity:
     """Score sentences. Words match exactly, or else in any case; an unknown one is skipped and ends the history."""
     trie, exact = model.trie, model.word_ids
-    any_case = {word.casefold(): index for word, index in reversed(exact.items())}
+    # The capitals' own form comes first, so that a word's true spelling replaces it: STRASSE finds straße.
+    any_case = {fold(case(word)): index for case in (str.upper, str) for word, index in reversed(exact.items())}
     symbols: list[int] = []
     for sentence in sentences:
-        if words := [exact.get(word, any_case.get(word.casefold(), -1)) for word in sentence if not is_marker(word)]:
+        if words := [exact.get(word, any_case.get(fold(word), -1)) for word in sentence if not is_marker(word)]:
             symbols += [trie.begin, *words, trie.end]
     stream = np.array(symbols, np.int64)
     if not ((stream >= 0) & (stream < trie.end)).any():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -9,10 +10,12 @@ from scipy import sparse
 
 from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.errors import InputError
-from bayesctx.evaluate.scoring import read_token_map, token_map_beside
-from bayesctx.evaluate.wer import errors_of_each
-from bayesctx.formats.ragged import offsets_of
+from bayesctx.evaluate.confidence import correct_words
+from bayesctx.evaluate.rule import ScoringRule
+from bayesctx.evaluate.wer import count_errors, errors_of_each, may_hide_sharp_s
+from bayesctx.formats.ragged import offsets_of, ranges
 from bayesctx.kernels import kernel
+from bayesctx.lang.spelling import fold
 from bayesctx.lattice.lattice import NO_WORD, Weights
 from bayesctx.rescore.expand import foreign_costs
 from bayesctx.rescore.scores import Scores
@@ -21,41 +24,66 @@ from bayesctx.rescore.store import ScoredLists, ScoredUtterance
 
 @dataclass(frozen=True)
 class References:
-    """Transcripts and a vocabulary in one numbering, in which case does not matter."""
+    """Transcripts, and the words of the lattices, as the tokens that a `ScoringRule` counts."""
 
-    said: Mapping[str, np.ndarray]
-    numbers: np.ndarray  # of each word of the lattices
+    said: Mapping[str, np.ndarray]  # each transcript's tokens, as indices into `spellings`
+    spellings: Sequence[str]
+    numbers: np.ndarray  # of each spelling; those that differ only in case share one
+    word_offsets: np.ndarray  # (V + 1,) into `word_tokens`: a word has none if it is deleted, or one for each character
+    word_tokens: np.ndarray
+    by_spelling: bool  # whether `numbers` cannot say which tokens match
 
     @classmethod
-    def of(cls, transcripts: Mapping[str, Sequence[str]], vocabulary: Sequence[str]) -> "References":
+    def of(
+        cls, transcripts: Mapping[str, Sequence[str]], vocabulary: Sequence[str], rule: ScoringRule | None = None
+    ) -> "References":
         """A word outside the vocabulary gets a number that no hypothesis has."""
+        tokens = (rule or ScoringRule()).tokens
         known: dict[str, int] = {}
+        folded: dict[str, int] = {}
 
-        def numbered(words: Sequence[str]) -> np.ndarray:
-            return np.array([known.setdefault(word.casefold(), len(known)) for word in words], np.int64)
+        def indices(words: Sequence[str]) -> list[int]:
+            return [known.setdefault(token, len(known)) for token in tokens(words)]
 
-        return cls({key: numbered(words) for key, words in transcripts.items()}, numbered(vocabulary))
+        said = {key: np.array(indices(words), np.int64) for key, words in transcripts.items()}
+        parts = [indices([word]) for word in vocabulary]
+        numbers = np.array([folded.setdefault(fold(token), len(folded)) for token in known], np.int64)
+        word_tokens = np.array([token for part in parts for token in part], np.int64)
+        by_spelling = any("ß" in token for token in folded) and any(map(may_hide_sharp_s, known))
+        return cls(said, list(known), numbers, offsets_of([len(part) for part in parts]), word_tokens, by_spelling)
 
     @classmethod
     def read(cls, data: Path, lists: ScoredLists) -> "References":
-        """The transcripts in `data` of the utterances in `lists`. Tokens that the corpus scores alike are one."""
+        """The transcripts in `data` of the utterances in `lists`, under the scoring rule of its corpus."""
         transcripts = read_transcripts(data)
         kept = {key: transcripts[key] for ids in lists.archive.part_ids for key in ids if key in transcripts}
         if not any(kept.values()):
             remedy = "Give the data directory that was decoded, with its 'text'."
             raise InputError(f"no utterance of {lists.archive.folder} has a transcript here", data, remedy=remedy)
-        token_map = token_map_beside(data)
-        changes = read_token_map(token_map) if token_map else {}
-
-        def scored(words: Sequence[str]) -> list[str]:
-            return [(changes.get(word.casefold()) or [word])[0] for word in words]
-
-        return cls.of({key: scored(words) for key, words in kept.items()}, scored(lists.archive.words))
+        return cls.of(kept, lists.archive.words, ScoringRule.beside(data))
 
     def errors(self, key: str, words: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
         """The errors of each hypothesis that `offsets` cuts from `words`; by default they are one."""
-        cuts = np.array([0, len(words)]) if offsets is None else offsets
-        return errors_of_each(self.said[key], self.numbers[words], cuts)
+        tokens, starts = self._tokens(words)
+        cuts = starts[[0, -1] if offsets is None else offsets]
+        if self.by_spelling:
+            said, heard = self._spelt(self.said[key]), self._spelt(tokens)
+            return np.array([count_errors(said, heard[start:end]).errors for start, end in pairwise(cuts)], np.int64)
+        return errors_of_each(self.numbers[self.said[key]], self.numbers[tokens], cuts)
+
+    def judge(self, key: str, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each word of one hypothesis: whether it is scored at all, and whether all its tokens are right."""
+        tokens, starts = self._tokens(words)
+        wrong_before = offsets_of(~correct_words(self._spelt(self.said[key]), self._spelt(tokens)))
+        return np.diff(starts) > 0, np.diff(wrong_before[starts]) == 0
+
+    def _tokens(self, words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The tokens of n words, and (n + 1,) where each word's begin."""
+        firsts, ends = self.word_offsets[words], self.word_offsets[words + 1]
+        return self.word_tokens[ranges(firsts, ends)], offsets_of(ends - firsts)
+
+    def _spelt(self, tokens: np.ndarray) -> list[str]:
+        return [self.spellings[token] for token in tokens.tolist()]
 
 
 @dataclass(frozen=True)

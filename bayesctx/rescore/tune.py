@@ -1,6 +1,21 @@
-"""Choosing a system's settings by its errors on dev."""
+"""Choosing a system's settings by its errors on dev.
 
+Searching again for every setting would take hours, so tuning works on a *pool*: a few dozen hypotheses of each dev
+utterance, each reduced to its acoustic cost, language-model cost, number of words and number of errors. A setting is
+tried by adding up those costs, taking each utterance's cheapest hypothesis, and summing their errors. An N-best list
+is its own pool. A lattice gives its best paths under the first pass's weights, and then more under a first estimate,
+so that the pool holds the hypotheses which the final weights favour.
+
+The language model's weight and the word penalty are searched together on a grid. Counted errors are noisy, so each
+point is averaged with its neighbours before the least is taken. That search is repeated for each lambda and each way
+of combining the components, and the best wins. If its weights lie at the grid's edge, the grid grows on that side and
+tuning starts again. Last, the chosen system decodes all of dev, to choose the posterior scale and to calibrate its
+confidences.
+"""
+
+import copy
 import itertools
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,8 +23,8 @@ from typing import Any
 
 import numpy as np
 
-from bayesctx.config import require
-from bayesctx.evaluate.confidence import Calibration, correct_words
+from bayesctx.config import defaults, require
+from bayesctx.evaluate.confidence import Calibration
 from bayesctx.lattice.lattice import Weights
 from bayesctx.lattice.nbest import best_paths, chains
 from bayesctx.rescore.composition import Composition
@@ -19,7 +34,11 @@ from bayesctx.rescore.pool import HypothesisPool, References
 from bayesctx.rescore.settings import Candidates, Settings
 from bayesctx.rescore.store import ScoredUtterance
 
+log = logging.getLogger(__name__)
+
 _LM_WEIGHT_STEP, _PENALTY_STEP = 1.05, 0.25
+_LM_WEIGHT_GROWTH, _PENALTY_GROWTH = 2.0, 6.0  # how far a side of the grid moves: a factor, and a cost
+_MAX_WIDENINGS = 3
 
 
 @dataclass(frozen=True)
@@ -84,6 +103,45 @@ class Trial:
     curve: "list[Trial]" = field(default_factory=list)  # the same choices at each lambda
 
 
+class WeightGrid:
+    """The weights of the language model and the word penalties that are tried."""
+
+    def __init__(self, first_pass: Weights, options: TuningOptions) -> None:
+        self.first_pass, self.options = first_pass, options
+        factors = _grid(np.log(options.lm_weight_range).tolist(), np.log(_LM_WEIGHT_STEP))
+        self.lm_weights = np.round(first_pass.lm_weight * np.exp(factors), 4)
+        self.penalties = _grid(options.word_penalty_range, _PENALTY_STEP)
+        self._rows, self._columns = (_averaging(len(axis), options.smoothing) for axis in (factors, self.penalties))
+        # Of equally good weights, those nearest the first pass's win.
+        self._distance = 1e-6 * (factors[:, None] ** 2 + 0.1 * (self.penalties - first_pass.word_penalty) ** 2)
+
+    def best(self, surface: np.ndarray) -> tuple[Weights, int, float]:
+        """The low point of the errors (lm_weights, penalties) once smoothed, with its errors before and after."""
+        smoothed = self._rows @ surface @ self._columns.T
+        row, column = np.unravel_index(np.argmin(smoothed + self._distance), surface.shape)
+        weights = Weights(float(self.lm_weights[row]), float(self.penalties[column]))
+        return weights, int(surface[row, column]), round(float(smoothed[row, column]), 6)
+
+    def edges(self, weights: Weights) -> dict[str, int]:
+        """The weights that lie at an edge, each with its side: 0 is the low one. A fixed weight has no edge."""
+        axes = {"lm_weight": self.lm_weights, "word_penalty": self.penalties}
+        return {
+            name: side
+            for name, axis in axes.items()
+            for side in (0, 1)
+            if len(axis) > 1 and getattr(weights, name) == axis[-side]
+        }
+
+    def widened(self, edges: Mapping[str, int]) -> "WeightGrid":
+        """The grid with those sides moved outwards."""
+        factors, penalties = list(self.options.lm_weight_range), list(self.options.word_penalty_range)
+        if (side := edges.get("lm_weight")) is not None:
+            factors[side] *= _LM_WEIGHT_GROWTH if side else 1 / _LM_WEIGHT_GROWTH
+        if (side := edges.get("word_penalty")) is not None:
+            penalties[side] += _PENALTY_GROWTH if side else -_PENALTY_GROWTH
+        return WeightGrid(self.first_pass, replace(self.options, lm_weight_range=factors, word_penalty_range=penalties))
+
+
 class Tuner:
     """Tunes any number of systems on the same dev lists or lattices."""
 
@@ -92,16 +150,35 @@ class Tuner:
     ) -> None:
         self.utterances = [each for each in utterances if each.key in truth.said]
         self.truth, self.candidates, self.options = truth, candidates, options
-        first = candidates.first_pass
-        factors = _grid(np.log(options.lm_weight_range).tolist(), np.log(_LM_WEIGHT_STEP))
-        self._lm_weights = np.round(first.lm_weight * np.exp(factors), 4)
-        self._penalties = _grid(options.word_penalty_range, _PENALTY_STEP)
-        self._rows, self._columns = (_averaging(len(axis), options.smoothing) for axis in (factors, self._penalties))
-        # Of equally good weights, those nearest the first pass's win.
-        self._distance = 1e-6 * (factors[:, None] ** 2 + 0.1 * (self._penalties - first.word_penalty) ** 2)
+        self.grid = WeightGrid(candidates.first_pass, options)
 
     def tune(self, choices: Sequence[Combination], fixed: Mapping[str, float] | None = None) -> Settings:
         """The best of `choices`, or with none the first pass's best weights. `fixed` gives each choice its lambda."""
+        tuner, (best, record) = self, self._search(choices, fixed)
+        for _ in range(_MAX_WIDENINGS):
+            edges = {name: side for name, side in tuner.grid.edges(best.weights).items() if self._may_widen(name)}
+            if not edges:
+                break
+            log.info("The best %s lies at the edge of its grid, which is now widened.", " and ".join(edges))
+            tuner = copy.copy(tuner)  # the next system starts from the usual grid
+            tuner.grid = tuner.grid.widened(edges)
+            best, record = tuner._search(choices, fixed)
+        for name in tuner.grid.edges(best.weights):
+            message = "Tuning chose %s=%g, at the edge of its grid. A better value may lie beyond tuning.%s_range."
+            log.warning(message, name, getattr(best.weights, name), name)
+        settings = Settings(
+            self.candidates, best.combination, best.weights, self.options.mbr, 1.0, Calibration(), record
+        )
+        return self._calibrated(settings)
+
+    def _may_widen(self, weight: str) -> bool:
+        """A range that the user chose is a limit."""
+        return bool(list(getattr(self.options, f"{weight}_range")) == defaults()[0]["tuning"][f"{weight}_range"])
+
+    def _search(
+        self, choices: Sequence[Combination], fixed: Mapping[str, float] | None
+    ) -> tuple[Trial, dict[str, Any]]:
+        """The best system on this grid, and the record of what was tried."""
         pool = self._first_pool
         if not self.candidates.nbest:
             # A lattice is tuned on its best paths under the first pass, a half-way system and a first estimate.
@@ -117,11 +194,7 @@ class Tuner:
         elif choices and np.any(pool.foreign):
             share = self._own_share(pool, choices[0])
             pool, choices = pool.with_own_share(share), [replace(each, own_share=share) for each in choices]
-        best, record = self._choose(pool, choices, fixed)
-        settings = Settings(
-            self.candidates, best.combination, best.weights, self.options.mbr, 1.0, Calibration(), record
-        )
-        return self._calibrated(settings)
+        return self._choose(pool, choices, fixed)
 
     def try_weights(
         self, pool: HypothesisPool, combination: Combination | None, gains: np.ndarray | None = None
@@ -129,11 +202,7 @@ class Tuner:
         """The language model's weight and the word penalty at the low point of the smoothed error surface."""
         if combination and pool.scores and gains is None:
             gains = combination.gains(pool.scores)
-        surface = pool.error_surface(gains, self._lm_weights, self._penalties)
-        smoothed = self._rows @ surface @ self._columns.T
-        row, column = np.unravel_index(np.argmin(smoothed + self._distance), surface.shape)
-        weights = Weights(float(self._lm_weights[row]), float(self._penalties[column]))
-        return Trial(combination, weights, int(surface[row, column]), round(float(smoothed[row, column]), 6))
+        return Trial(combination, *self.grid.best(pool.error_surface(gains, self.grid.lm_weights, self.grid.penalties)))
 
     def try_lambdas(self, pool: HypothesisPool, combination: Combination) -> Trial:
         """The best lambda for these choices. Each is judged with its neighbours, but 0 and 1 are systems apart."""
@@ -186,11 +255,11 @@ class Tuner:
             found = {each.key: trial.words(lattice) for each, lattice in zip(self.utterances, lattices, strict=True)}
             outcomes.append((sum(int(self.truth.errors(key, found[key].words)[0]) for key in found), trial, found))
         errors, settings, found = min(outcomes, key=lambda outcome: outcome[0])
-        said, numbers = self.truth.said, self.truth.numbers
-        correct = [correct_words([*map(str, said[key])], [*map(str, numbers[found[key].words])]) for key in found]
+        judged = [self.truth.judge(key, found[key].words) for key in found]
+        is_scored, is_right = map(np.concatenate, zip(*judged, strict=True))
         posteriors = np.concatenate([each.confidences for each in found.values()])
-        totals = {"dev_errors": errors, "dev_words": sum(len(said[key]) for key in found)}
-        calibration = Calibration.fit(posteriors, np.concatenate(correct))
+        totals = {"dev_errors": errors, "dev_words": sum(len(self.truth.said[key]) for key in found)}
+        calibration = Calibration.fit(posteriors[is_scored], is_right[is_scored])
         return replace(settings, calibration=calibration, record=totals | settings.record)
 
     @cached_property

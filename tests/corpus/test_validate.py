@@ -88,3 +88,19 @@ def test_rates_are_compared_across_sets(cli, folder):
         (folder / "corpus" / name).mkdir(parents=True)
         put(folder / "corpus" / name, wav_scp=f"{name} {folder}/{audio}.wav", text=f"{name} go")
     assert "1 at 8000 Hz, 1 at 16000 Hz" in cli("validate", folder / "corpus")[1]
+
+
+def test_a_data_directory_is_read_as_align_reads_it(cli, folder):
+    put(folder, wav_scp="a good.wav\n", text="a Go home. [door closes] =A1 @b\n", lexicon="go g o\nhome h o\na1 o\n")
+    cli("validate", folder, "--lexicon", folder / "lexicon", "--unknown-words", folder / "unknown")
+    assert [line.split("\t")[1] for line in (folder / "unknown").read_text().splitlines()] == ["'@b"]
+
+
+@pytest.mark.parametrize(
+    ("text", "remedy", "cure"), [("Işık iyi.", "--language tr", "--language"), ("一五二三六。", "--lexicon", "--lexicon")]
+)
+def test_text_that_needs_a_setting_brings_a_warning(cli, folder, text, remedy, cure):
+    put(folder, good_txt=text, lexicon="一 a\n二 a\n三 a\n五 a\n六 a\n")
+    assert remedy in cli("validate", folder, "--skip-audio")[1]
+    status, out, _ = cli("validate", folder, "--skip-audio", cure, "tr" if cure == "--language" else folder / "lexicon")
+    assert status == 0 and remedy not in out and "Unknown" not in out

@@ -93,3 +93,28 @@ def test_compare(cli, files):
     assert "A %WER 50.00 [50.00, 50.00]" in out and "reduction, %: 50.00 [50.00, 50.00]" in out
     assert "B is better" in out and "200 draws from 4 speaker(s)" in out
     assert "A is better" in cli("compare", ref, b, a)[1] and "tie" in cli("compare", ref, a, a)[1]
+
+
+@pytest.mark.parametrize(
+    ("ref", "hyp", "options", "expected"),
+    [
+        ("İki çay", "iki çay", [], "0.00 [ 0 / 2"),
+        ("Işık ILIK", "ışık ilik", ["--language", "tr"], "50.00 [ 1 / 2"),
+        ("die maße der busse", "die masse der buße", [], "50.00 [ 2 / 4"),
+        ("STRASSE weiß ΟΔΟΣ don’t", "straße WEISS οδος don't", [], "0.00 [ 0 / 4"),
+        ("അവന്\u200d", "അവന്", [], "100.00 [ 1 / 1"),
+        ("明天早上我们去公园了", "明天 晚上我们去公园了", ["--unit", "char"], "10.00 [ 1 / 10"),
+        ("Ab c <unk>", "a bd <unk>", ["--unit", "char"], "25.00 [ 1 / 4"),
+        ("Go home, Jo.", "go home jo", ["--normalise"], "0.00 [ 0 / 3"),
+    ],
+)
+def test_any_script(cli, files, ref, hyp, options, expected):
+    assert cli("score", *files(ref=f"u {ref}", hyp=f"u {hyp}"), *options)[1].startswith(f"%WER {expected},")
+
+
+def test_running_text_brings_advice_and_a_lexicon_cuts_it(cli, files):
+    ref, hyp, lexicon = files(ref="u 明天早上去公园。", hyp="u 明天 去 公园", lexicon="明天 a\n早上 a\n去 a\n公园 a")
+    error = cli("score", ref, hyp)[2]
+    assert "--normalise" in error and "--unit char" in error
+    _, out, error = cli("score", ref, hyp, "--lexicon", lexicon)
+    assert "[ 1 / 4, 0 ins, 1 del" in out and not error

@@ -8,7 +8,7 @@ import pytest
 
 from bayesctx.errors import InputError
 from bayesctx.formats import text
-from bayesctx.formats.text import read_lines, read_text, visible, write_lines
+from bayesctx.formats.text import read_lines, read_text, visible, write_lines, tsv_cells, tsv_line
 
 CLEAN = "a café\n\n  b 日本語 \nc"
 FORMS = {
@@ -108,3 +108,9 @@ def test_stray_zero_bytes_are_not_taken_for_utf_16(path, data):
 def test_utf_16_without_a_mark_in_any_script(path, words, encoding):
     path.write_bytes(words.encode(encoding))
     assert read_text(path) == words
+
+
+def test_a_table_holds_no_formula_and_reads_back():
+    cells = ["=1+1", "@a", "-ing", '"=1"', "'=1", "-1+1", "-1.5", "+2", "-", "'em", "tri+C5"]
+    line = tsv_line(cells)
+    assert line.split("\t") == [f"'{cell}" for cell in cells[:6]] + cells[6:] and tsv_cells(line) == cells

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
-from bayesctx.lang.lang import Lang
+from bayesctx.lang.lang import MAX_PHONE_SET, Lang
 from bayesctx.lang.lexicon import LexiconOptions, cmudict_path, read_lexicon, spoken_punctuation
 from bayesctx.lang.phones import NOISE, place_phones
 from bayesctx.lang.spelling import letters, normalise
@@ -59,8 +59,8 @@ def test_lexicon_dialects(tmp_path, text, changes, expected):
 @pytest.mark.parametrize(
     ("text", "changes", "message"),
     [
-        ("a 1.0 AH\n", {}, "lexicon:1: .*--probability-columns"),
-        ("oeuf 9 f\n", {"probability_columns": 1}, "lexicon:1: '9' is not a probability"),
+        ("a 0.5 0.5 0.5 AH\n", {}, "lexicon:1: .*one, two or four numbers"),
+        ("a 2.5 AH\n", {}, "lexicon:1: '2.5' is not a probability"),
         ("a AH\nb\u200b\n", {}, "lexicon:2: 'b<U.200B>' has no phones"),
         ("a\tAH\nb\tB\nnew york\tN\n", {}, "lexicon:3: 'new york' is not one word"),
         ("a" + " AH" * 1001, {}, "over 1000 phones"),
@@ -120,6 +120,60 @@ def test_a_column_that_may_be_phones_brings_a_warning(tmp_path, caplog, text, me
 def test_odd_phones_are_not_taken_for_a_column(tmp_path, caplog, text):
     assert [" ".join([each.word, *each.phones]) for each in read(tmp_path, text)] == text.splitlines()
     assert not caplog.text
+
+
+@pytest.mark.parametrize("declared", [0, 1, 4])
+@pytest.mark.parametrize("mark", [" ", "\t"])
+def test_rows_may_differ_in_their_probabilities(tmp_path, caplog, declared, mark):
+    expected = {
+        "дом|1|0.0|0.0|0.0|d o m": ("d o m", 1, None),
+        "a|0.5|0.25|1.2|0.8|a": ("a", 0.5, 0.25),
+        "b|0,5|0.3|b e": ("b e", 0.5, 0.3),
+        "c|1|s e": ("s e", 1, None),
+        "d|d e": ("d e", 1, None),
+        "eux|2": ("2", 1, None),
+        "oeuf|9 f": ("9 f", 1, None),
+        "oeufs|0.5|2": ("2", 0.5, None),
+        "heure|1e-2|9 R": ("9 R", 0.01, None),
+    }
+    entries = read(tmp_path, "\n".join(expected).replace("|", mark), probability_columns=declared)
+    assert [(" ".join(each.phones), *each[2:]) for each in entries] == list(expected.values()) and not caplog.text
+
+
+def test_a_phone_named_1_is_no_probability(tmp_path):
+    entries = read(tmp_path, "a 0.5 a\nyr 1 r\nbyr b 1 r\n")
+    assert [each.phones for each in entries] == [("a",), ("1", "r"), ("b", "1", "r")]
+
+
+def test_the_aligners_dictionary_of_mixed_rows(shared):
+    path = shared / "formats/mfa/test_mixed_format_dictionary.txt"
+    entries = {each.word: each[1:] for each in read_lexicon(path, Config.load().build("lexicon", LexiconOptions))}
+    assert entries["this"] == (("dh", "ih", "s"), 1, 0.43) and entries["'m"] == (("m",), 1, None)
+    assert entries["i’m"] == (("ay", "m", "ih"), 0.01, None) and entries["corpus"][0] == tuple("k ao r p ah s".split())
+
+
+def test_more_phones_than_16_bits_hold_are_refused(cli, tmp_path):
+    most = Lang.from_entries([(f"w{n}", f"a p{n} b") for n in range(MAX_PHONE_SET - 4)])
+    assert len(most.phones) == MAX_PHONE_SET and most.pron_phones.max() < 2**15
+    (tmp_path / "lexicon").write_text("".join(f"w{n} p{n}\n" for n in range(MAX_PHONE_SET - 1)))
+    status, _, error = cli("prepare-lang", "--lexicon", tmp_path / "lexicon", tmp_path / "lang")
+    assert status == 1 and "lexicon: there are 8,192 phones" in error
+
+
+def test_the_language_stays_with_the_lexicon(cli, tmp_path):
+    (tmp_path / "lexicon").write_text("ılık a\nilik b\n", encoding="utf-8")
+    assert cli("prepare-lang", "--lexicon", tmp_path / "lexicon", "--language", "tr", tmp_path / "lang")[0] == 0
+    lang = Lang.load(tmp_path / "lang").with_words([("su", "a")])
+    assert lang.tokeniser.words(["ILIK,", "İLİK", "IRMAK"]) == ("ılık", "ilik", "ırmak")
+    assert "language's code" in cli("prepare-lang", "--language", "Turkish", tmp_path / "other")[2]
+
+
+def test_letters_spell_a_language_models_words_too(cli, tmp_path):
+    (tmp_path / "text").write_text("u1 no\n")
+    (tmp_path / "books").write_text("on noon\n")
+    assert cli("train-lm", tmp_path / "books", tmp_path / "lm")[0] == 0
+    assert cli("prepare-lang", "--letters", tmp_path, tmp_path / "lm", tmp_path / "lang")[0] == 0
+    assert Lang.load(tmp_path / "lang").words[3:] == ("no", "noon", "on")
 
 
 def test_a_real_sphinx_dictionary(shared):

@@ -2,11 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import approx_fprime
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
+from bayesctx.evaluate.rule import ScoringRule
+from bayesctx.evaluate.wer import count_errors
+from bayesctx.formats.ragged import offsets_of
 from bayesctx.lattice.lattice import Weights
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination
@@ -88,3 +93,46 @@ def test_learning_finds_the_useful_component_unless_held_back():
 def test_bad_options_are_refused(change):
     with pytest.raises(InputError, match=next(iter(change))):
         replace(OPTIONS, **change)
+
+
+WORDS = ["a", "A", "uh", "ab", "b", "maße", "masse", "Işık", "ışık", "MASSE"]
+SENTENCES = st.lists(st.integers(0, len(WORDS) - 1), max_size=5)
+
+
+@given(SENTENCES, st.lists(SENTENCES, min_size=1, max_size=3), st.sampled_from(["word", "char"]), st.booleans())
+def test_tuning_counts_what_the_scorer_counts(said, heard, unit, has_capitals):
+    rule, words = ScoringRule({"uh": [], "b": ["a"]}, unit, "tr" * (not has_capitals)), np.array(WORDS)
+    truth = References.of({"u": words[said].tolist()}, WORDS, rule)
+    errors = truth.errors("u", np.array(sum(heard, []), int), offsets_of([len(each) for each in heard]))
+    assert errors.tolist() == [count_errors(rule.tokens(words[said]), rule.tokens(words[n])).errors for n in heard]
+
+
+def test_a_word_is_right_if_all_its_characters_are_and_a_deleted_one_is_not_judged():
+    truth = References.of({"u": ["abcd"]}, ["ab", "uh", "cx"], ScoringRule({"uh": []}, "char"))
+    is_scored, is_right = truth.judge("u", np.arange(3))
+    assert is_scored.tolist() == [True, False, True] and is_right[is_scored].tolist() == [True, False]
+
+
+def tuned_penalty(best, **changes):
+    """Each of 81 utterances is right just within 10 of its own word penalty, and those centre on `best`."""
+    centres = best + np.linspace(-10, 10, 81)
+    language = np.column_stack([centres + 10, 0 * centres, 10 - centres]).ravel()
+    words, errors = np.tile([1, 2, 3], 81), np.tile([1, 0, 1], 81)
+    subject = tuner(**changes)
+    subject._first_pool = HypothesisPool(3 * np.arange(82), 0 * language, language, words, errors, None, None)
+    subject._calibrated = lambda settings: settings
+    penalty = subject.tune([]).weights.word_penalty
+    assert subject.grid.penalties[-1] == 6
+    return penalty
+
+
+@pytest.mark.parametrize("best", [2, 9, -14])
+def test_the_grid_widens_only_where_the_best_point_is_at_its_edge(caplog, best):
+    caplog.set_level("INFO")
+    assert tuned_penalty(best) == pytest.approx(best, abs=0.25)
+    assert ("widened" in caplog.text) == (best != 2) and "WARNING" not in caplog.text
+
+
+def test_the_users_own_range_is_kept_and_its_edge_is_named(caplog):
+    assert tuned_penalty(9, word_penalty_range=[0.0, 6.0]) == 6
+    assert "word_penalty=6, at the edge" in caplog.text and "tuning.word_penalty_range" in caplog.text
