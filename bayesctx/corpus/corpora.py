@@ -1,5 +1,6 @@
 """Every corpus behind one call."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from bayesctx.config import Config
@@ -21,11 +22,13 @@ def prepare_corpus(
     *,
     language: str | None = None,
     lexicon: Path | None = None,
+    also: Sequence[Path] = (),
     **sets: str | None,
 ) -> None:
     """Write ``out/train``, ``out/dev`` and ``out/test``; `sets` names them, where a corpus offers a choice."""
     options, text = config.build("corpus", CorpusOptions), config.build("text", TextOptions)
-    check_outside(out, corpus)
+    for folder in (corpus, *also):
+        check_outside(out, folder)
     match name:
         case "accents":
             write_parts(accents.read_accents(corpus, sets, options), out)

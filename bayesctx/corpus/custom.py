@@ -5,12 +5,12 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from bayesctx.corpus.datadir import DataDir, Utterance, read_table
-from bayesctx.corpus.folders import AUDIO_SUFFIXES, files_under, listing
+from bayesctx.corpus.folders import AUDIO_SUFFIXES, files_under, listing, recordings_among
 from bayesctx.corpus.prepared import CorpusOptions, Part
 from bayesctx.corpus.subsets import hold_out
 from bayesctx.errors import InputError, Report, refuse, warn
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _SET_NAMES = {"train": ("train",), "dev": ("dev", "valid", "validation", "val"), "test": ("test", "eval")}
 _TEXT_SUFFIXES = (".lab", ".txt")  # best first
+_PAPERS = ("readme", "license", "licence", "lexicon")  # text files that are no transcripts
 _REMEDY = "Give a Kaldi data directory, or a folder of audio such as a.wav with transcripts such as a.txt."
 
 
@@ -45,7 +46,7 @@ def transcript_files(folder: Path) -> dict[Path, Path | None]:
     files = list(files_under(folder))
     named = {_key(path): path for path in files} | {str(path): path for path in files}
     pairs = {}
-    for audio in (path for path in files if path.suffix.lower() in AUDIO_SUFFIXES):
+    for audio in recordings_among(files):
         names = [Path(f"{stem}{end}") for stem in (audio.with_suffix(""), audio) for end in _TEXT_SUFFIXES]
         pairs[audio] = next((named[name] for name in [*map(str, names), *map(_key, names)] if name in named), None)
     return pairs
@@ -62,7 +63,7 @@ def load_data(folder: Path, speakers: str = "folder", *, error: Report = refuse,
         return DataDir.load(folder, error=error, warning=warning)
     if not (pairs := transcript_files(folder)):
         cause = (
-            f"found no wav.scp and no audio ({' '.join(AUDIO_SUFFIXES)})"
+            f"found no wav.scp and no audio ({' '.join(AUDIO_SUFFIXES[:4])} and others)"
             if folder.is_dir()
             else "there is no such folder"
         )
@@ -89,7 +90,16 @@ def load_data(folder: Path, speakers: str = "folder", *, error: Report = refuse,
     if bare := [str(audio.relative_to(folder)) for audio, text in pairs.items() if text is None]:
         remedy = "Put each transcript in a .txt or .lab file of the same name."
         warning(InputError(f"{len(bare)} recordings have no transcript: {some(bare)}", folder, remedy=remedy))
+    if lone := [str(path.relative_to(folder)) for path in _lone_transcripts(folder, pairs)]:
+        remedy = "Put each beside a recording of the same name, in a format that is read, such as WAV, FLAC or M4A."
+        warning(InputError(f"{len(lone)} transcripts have no audio: {some(lone)}", folder, remedy=remedy))
     return DataDir(folder, dict(sorted(utterances.items())))
+
+
+def _lone_transcripts(folder: Path, recordings: Iterable[Path]) -> list[Path]:
+    paired = {_key(name) for audio in recordings for name in (audio, audio.with_suffix(""))}
+    texts = (path for path in files_under(folder) if path.suffix.lower() in (*_TEXT_SUFFIXES, ".textgrid", ".eaf"))
+    return [path for path in texts if _key(path.with_suffix("")) not in paired and path.stem.lower() not in _PAPERS]
 
 
 def _id(name: str) -> str:
@@ -117,9 +127,10 @@ def read_custom(corpus: Path, lang: Lang | None, options: CorpusOptions, languag
         keep_case = not any(word != word.upper() for word in texts if word[0] not in "<[")
         tokeniser = Tokeniser(lang, language=language, keep_case=keep_case)
         parts = {name: _normalised(part, tokeniser) for name, part in parts.items()}
-    heard = {(each.audio, each.start, each.end) for each in parts["train"].utterances}
+    heard = {(each.audio, each.channel, each.start, each.end) for each in parts["train"].utterances}
     for name in sorted(parts.keys() - {"train"}):
-        if both := [each.id for each in parts[name].utterances if (each.audio, each.start, each.end) in heard]:
+        places = {each.id: (each.audio, each.channel, each.start, each.end) for each in parts[name].utterances}
+        if both := [key for key, place in places.items() if place in heard]:
             log.warning(
                 "%d utterances of %s are in train too, which flatters its error rate: %s.", len(both), name, some(both)
             )

@@ -16,7 +16,7 @@ from bayesctx.corpus.custom import is_data_dir, load_data, set_folders, transcri
 from bayesctx.corpus.datadir import DataDir, read_table
 from bayesctx.corpus.prepared import CorpusOptions
 from bayesctx.errors import InputError
-from bayesctx.formats.audio import MAX_OVERSHOOT_SECONDS, Recording
+from bayesctx.formats.audio import CANCELLING_HINT, MAX_OVERSHOOT_SECONDS, Recording
 from bayesctx.formats.text import quoted, read_text, some, visible
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.lexicon import LexiconOptions, read_lexicon
@@ -220,7 +220,6 @@ def _check_audio(
             recordings[each.audio].append(each)
     listed, segments = _line_numbers(data.path / "wav.scp"), _line_numbers(data.path / "segments")
     seconds: dict[str, float] = {}
-    silent = []
     for audio, group in tqdm(recordings.items(), desc="audio", unit="file", leave=False, disable=None):
         if os.path.isfile(audio) and not os.path.getsize(audio):
             seconds |= {each.id: 0.0 for each in group}
@@ -229,7 +228,15 @@ def _check_audio(
             with open_recording(audio) as recording:
                 length = recording.info.seconds
                 if length and _is_silent(recording):
-                    silent.append(audio)
+                    found.warnings.append(
+                        InputError(CANCELLING_HINT, audio)
+                        if recording.channels_cancel
+                        else InputError("this recording is silent", audio, remedy="Replace or remove it.")
+                    )
+                channels = recording.info.channels
+                if (highest := max(each.channel_among(channels) or 0 for each in group)) >= channels:
+                    cause = f"there is no channel {highest} among this file's {channels}"
+                    raise InputError(cause, audio, remedy="Channels count from 0.")
                 rates[recording.info.rate].append(audio)
         except InputError as problem:
             if line := listed.get(group[0].recording or group[0].id):
@@ -244,9 +251,6 @@ def _check_audio(
                 found.errors.append(InputError(cause, data.path / "segments", segments[each.id], "Correct its times."))
             else:
                 seconds[each.id] = min(each.end or length, length) - (each.start or 0)
-    found.warnings += [
-        InputError("this recording is silent", audio, remedy="Replace or remove it.") for audio in silent
-    ]
     return seconds
 
 

@@ -190,7 +190,7 @@ class Lang:
         One that is already a list of words stands as it is: all are entries, or it is in the unpunctuated capitals of
         the published corpora, where a fragment such as ``SPEA-`` must stay unknown. Any other is tokenised.
         """
-        text = " ".join(written)
+        text = " ".join(word for word in written if word[0] != "<")
         is_published = text.isascii() and text.isupper() and not _RUNNING_TEXT.search(text)
         if is_published or all(map(self.entry, self.spoken(written))):
             return self.spoken(written)

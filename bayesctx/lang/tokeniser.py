@@ -29,11 +29,16 @@ _UNSPACED = (
     r"[[\p{Han}\p{Hiragana}\p{Katakana}\p{WB=Katakana}\p{Bopomofo}\p{Yi}\p{Line_Break=SA}\p{Javanese}\p{Balinese}]"
     r"&&[\p{L}\p{M}\p{Nl}]]"
 )
-# Signs that are read aloud count as letters. A joiner after a virama chooses the letter's form, even at a word's end.
-_LETTER = r"(?:[\p{L}\p{M}\p{N}\p{WB=ALetter}\p{Sc}%&#@]|(?<=\p{ccc=9})[\u200c\u200d]|(?<=\p{Arabic})\u200d)"
+# Signs that are read aloud count as letters. So does damage, which must show as an unknown word.
+# A joiner after a virama chooses the letter's form, even at a word's end.
+_LETTER = (
+    r"(?:[\p{L}\p{M}\p{N}\p{WB=ALetter}\p{Sc}%&#@\p{Co}\ufffd]|"
+    r"(?<=\p{ccc=9})[\u200c\u200d]|(?<=\p{Arabic})\u200d)"
+)
 _INNER_MARK = rf"[{regex.escape(APOSTROPHES + HYPHENS)}:_\u00b7\u2027\u05f4\u180e\u200c\u200d]"
 _LINK = (
     rf"(?<=[\p{{L}}\p{{M}}\p{{N}}]){_INNER_MARK}(?=[\p{{L}}\p{{M}}\p{{N}}])"
+    rf"|\p{{Cc}}+(?={_LETTER})"
     r"|(?<=\d)[.,/\u066b\u066c](?=\d)"
     r'|(?<=\p{WB=Hebrew_Letter})"(?=\p{WB=Hebrew_Letter})'
     rf"|(?!(?<={_UNSPACED})\u200b)[{UNSPOKEN}]+(?={_LETTER})"  # in Thai or Khmer, a zero-width space parts words

@@ -97,10 +97,16 @@ def test_a_data_directory_is_read_as_align_reads_it(cli, folder):
 
 
 @pytest.mark.parametrize(
-    ("text", "remedy", "cure"), [("Işık iyi.", "--language tr", "--language"), ("一五二三六。", "--lexicon", "--lexicon")]
+    ("text", "remedy", "cure"),
+    [("Işık iyi.", "--language tr", "--language"), ("一五二三六。", "--lexicon", "--lexicon")],
 )
 def test_text_that_needs_a_setting_brings_a_warning(cli, folder, text, remedy, cure):
     put(folder, good_txt=text, lexicon="一 a\n二 a\n三 a\n五 a\n六 a\n")
     assert remedy in cli("validate", folder, "--skip-audio")[1]
     status, out, _ = cli("validate", folder, "--skip-audio", cure, "tr" if cure == "--language" else folder / "lexicon")
     assert status == 0 and remedy not in out and "Unknown" not in out
+
+
+def test_a_transcript_without_audio_is_named(cli, folder):
+    put(folder, good_txt="go", b_xyz="", b_txt="go", README_txt="notes")
+    assert "1 transcripts have no audio: b.txt" in cli("validate", folder, "--skip-audio")[1]

@@ -8,7 +8,7 @@ import pytest
 
 from bayesctx.errors import InputError
 from bayesctx.formats import text
-from bayesctx.formats.text import read_lines, read_text, visible, write_lines, tsv_cells, tsv_line
+from bayesctx.formats.text import read_lines, read_text, tsv_cells, tsv_line, visible, write_lines
 
 CLEAN = "a café\n\n  b 日本語 \nc"
 FORMS = {
