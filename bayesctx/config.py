@@ -11,7 +11,7 @@ import json
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -63,17 +63,26 @@ class Config:
     tables: dict[str, dict[str, Any]]
     # Where a user's file gave a (table, key).
     places: dict[tuple[str, str], tuple[Path, int | None]] = field(default_factory=dict, compare=False, repr=False)
+    # Each (table, key) that the user set, in a file or by an option, even if to its default.
+    chosen: frozenset[tuple[str, str]] = field(default=frozenset(), compare=False, repr=False)
 
     @classmethod
-    def load(cls, files: Iterable[Path] = ()) -> "Config":
-        """The defaults, overridden by each file in turn."""
-        config = cls(defaults()[0])
+    def load(cls, files: Iterable[Path] = (), *, beneath: Iterable[Path] = ()) -> "Config":
+        """The defaults, overridden by each file in turn. `beneath` are a recipe's own defaults, which come first."""
+        return replace(cls(defaults()[0])._with_files(beneath), chosen=frozenset())._with_files(files)
+
+    def _with_files(self, files: Iterable[Path]) -> "Config":
+        config = self
         for path in files:
             from bayesctx.formats.text import read_text  # only when needed: --help must stay quick
 
             text = read_text(path)
             config = config.override(_parse(text, path), path, text)
         return config
+
+    def given(self, table: str) -> dict[str, Any]:
+        """The settings of a table that the user gave. They win over those that a finished system has stored."""
+        return {key: value for key, value in self.tables[table].items() if (table, key) in self.chosen}
 
     def override(self, changes: Mapping[str, Any], path: Path | None = None, text: str = "") -> "Config":
         """A copy with ``{table: {key: value}}`` changed; `path` and `text` only locate errors."""
@@ -94,7 +103,7 @@ class Config:
                 places.pop((table, key), None)
                 if path:
                     places[table, key] = path, line
-        return Config(tables, places)
+        return Config(tables, places, self.chosen | {(table, key) for table in changes for key in changes[table]})
 
     def __getitem__(self, table: str) -> dict[str, Any]:
         return self.tables[table]

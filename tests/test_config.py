@@ -68,3 +68,10 @@ def test_every_plain_setting_has_help():
     plain = [(table, key) for table in tables for key in tables[table] if not isinstance(tables[table][key], dict)]
     closed = [name for name in plain if not comments[name[0], ""].startswith("Open:")]
     assert closed and [name for name in closed if not comments[name]] == []
+
+
+def test_a_recipe_s_defaults_lie_beneath_the_user_s_settings_and_do_not_count_as_given(tmp_path):
+    (tmp_path / "recipe").write_text("[decode]\nbeam = 14\nlm_weight = 12\n")
+    (tmp_path / "user").write_text("[decode]\nbeam = 13\n")
+    config = Config.load([tmp_path / "user"], beneath=[tmp_path / "recipe"]).override({"decode": {"max_arcs": 9}})
+    assert config.given("decode") == {"beam": 13, "max_arcs": 9} and config["decode"]["lm_weight"] == 12

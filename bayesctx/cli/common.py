@@ -1,6 +1,7 @@
 """What all subcommands share: registration, path types and options made from ``conf/``."""
 
 import functools
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ EXISTING_FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 NEW_FOLDER = click.Path(file_okay=False, path_type=Path)
 
+DEFAULTS_VARIABLE = "BAYESCTX_DEFAULTS"  # files like those of --defaults, and beneath them
 COMMANDS: dict[str, click.Command] = {}
 
 
@@ -48,18 +50,24 @@ def configured(*tables: str) -> Callable[[Handler], Handler]:
 
     def decorate(handler: Handler) -> Handler:
         @functools.wraps(handler)
-        def with_config(config_files: tuple[Path, ...], **arguments: Any) -> Any:
+        def with_config(config_files: tuple[Path, ...], default_files: tuple[Path, ...], **arguments: Any) -> Any:
             changes: dict[str, dict[str, Any]] = {table: {} for table in tables}
             for table, key in keys:
                 if (value := arguments.pop(f"{table}__{key}")) is not None:
                     changes[table][key] = value
-            return handler(config=Config.load(config_files).override(changes), **arguments)
+            beneath = [
+                *map(Path, filter(None, os.environ.get(DEFAULTS_VARIABLE, "").split(os.pathsep))),
+                *default_files,
+            ]
+            return handler(config=Config.load(config_files, beneath=beneath).override(changes), **arguments)
 
         for table, key in reversed(keys):
             default, flag = values[table][key], key.replace("_", "-")
             names = f"--{flag}/--no-{flag}" if isinstance(default, bool) else f"--{flag}"
             text = f"{comments[table, key]} [{table}.{key} = {default!r}]"
             click.option(names, f"{table}__{key}", type=type(default), default=None, help=text)(with_config)
+        # Recipes pass their own settings this way, so that the user's --config still wins.
+        click.option("--defaults", "default_files", type=EXISTING_FILE, multiple=True, hidden=True)(with_config)
         return click.option(
             "--config",
             "config_files",

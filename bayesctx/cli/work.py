@@ -33,13 +33,18 @@ recipe.allow_interspersed_args = False
 def results(work: Path, config: Config) -> None:
     """Score every system of a work folder, write WORK/results.tsv and print the table.
 
-    'best' is the row of fewest dev errors among those that make-system can turn into a finished system.
+    'best' is the row of fewest dev errors among those that make-system can turn into a finished system. A row is stale
+    if a file that it was made from has changed since: the table names that file, and results.tsv leaves the row out.
     """
     from bayesctx.evaluate.results import collect_results, results_table, with_best, write_results
+    from bayesctx.jobs.provenance import Provenance
     from bayesctx.system.build import best_row
+    from bayesctx.system.rows import stale_rows
 
-    rows = collect_results(work)
-    if best := best_row(work, rows, config):
+    provenance = Provenance(work)
+    stale = stale_rows(provenance)
+    rows = collect_results(work, stale)
+    if best := best_row(work, rows, config, provenance):
         rows = with_best(rows, best)
     write_results(work, rows)
-    click.echo("\n".join(results_table(rows)))
+    click.echo("\n".join(results_table(rows, stale)))

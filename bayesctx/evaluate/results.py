@@ -1,7 +1,7 @@
 """A work folder's table of results: every folder under ``systems`` is a row, and `best` is chosen on dev."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -44,15 +44,24 @@ def score_system(work: Path, hyp: str, name: str) -> ErrorReport:
     return score_files(reference_of(work, hyp, name), work / hyp, token_map=token_map_beside(work / "data" / name))
 
 
-def collect_results(work: Path) -> list[Result]:
-    """Score every system, in the order of the table."""
+def system_names(work: Path) -> list[str]:
+    """The folders of ``systems`` that hold hypotheses, in the order of the table."""
+    return sorted({path.parts[-3] for path in work.glob("systems/*/*/hyp.txt")} - {BEST}, key=_table_order)
+
+
+def hypothesis_files(work: Path, system: str) -> dict[str, str]:
+    """The hypotheses that a system has, by set, as paths from the work folder."""
+    return {name: hyp for name in SETS if (work / (hyp := f"systems/{system}/{name}/hyp.txt")).is_file()}
+
+
+def collect_results(work: Path, stale: Collection[str] = ()) -> list[Result]:
+    """Score every system but the `stale` ones, in the order of the table."""
     results = []
-    for system in sorted({path.parts[-3] for path in work.glob("systems/*/*/hyp.txt")} - {BEST}, key=_table_order):
-        for name in SETS:
-            if (work / (hyp := f"systems/{system}/{name}/hyp.txt")).is_file():
-                total = score_system(work, hyp, name).total
-                results.append(Result(system, name, total.errors, total.words, hyp))
-    if not results:
+    for system in (each for each in system_names(work) if each not in stale):
+        for name, hyp in hypothesis_files(work, system).items():
+            total = score_system(work, hyp, name).total
+            results.append(Result(system, name, total.errors, total.words, hyp))
+    if not results and not stale:
         raise InputError("there is no systems/NAME/dev/hyp.txt here", work, remedy="Run a recipe's stage 7 first.")
     return results
 
@@ -91,12 +100,14 @@ def read_results(work: Path) -> list[Result]:
     return results
 
 
-def results_table(results: Sequence[Result]) -> Iterator[str]:
-    """Lines for a terminal: a row for each system, with dev and test side by side."""
+def results_table(results: Sequence[Result], stale: Mapping[str, str] | None = None) -> Iterator[str]:
+    """Lines for a terminal: a row for each system, with dev and test side by side. `stale` rows have reasons."""
     cells = {(each.system, each.set): each for each in results}
     systems = list(dict.fromkeys(each.system for each in results))
-    width = max(map(len, ["system", *systems]))
+    width = max(map(len, ["system", *systems, *(stale or ())]))
     yield f"{'system':<{width}}  dev WER  test WER"
+    for system, reason in (stale or {}).items():
+        yield f"{system:<{width}}  {'stale':>7}  {'stale':>8}  ({reason})"
     for system in systems:
         rates = [f"{cells[system, name].wer:.2f}" if (system, name) in cells else "-" for name in SETS]
         chosen = f"  ({Path(cells[system, 'dev'].hyp).parts[1]}, chosen on dev)" if system == BEST else ""

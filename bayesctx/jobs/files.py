@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from bayesctx.errors import BayesctxError, NewerFileError
+from bayesctx.errors import BayesctxError, InputError, NewerFileError
 
 _log = logging.getLogger(__name__)
 
@@ -45,6 +45,16 @@ def written_aside(path: Path) -> Iterator[Path]:
     except BaseException:
         aside.unlink(missing_ok=True)
         raise
+
+
+def check_inside(name: str, source: Path, remedy: str, *, nested: bool = False) -> None:
+    """Refuse a name, read from the file `source`, that would lead out of the folder that it is joined to.
+
+    With `nested`, the name may pass through subfolders, as ``features/feats.ark`` does.
+    """
+    parts = name.split("/")
+    if "\0" in name or not {"", ".", ".."}.isdisjoint(parts) or (len(parts) > 1 and not nested):
+        raise InputError(f"{name!r} is not the name of something inside its folder", source, remedy=remedy)
 
 
 def link_or_copy(source: Path, target: Path) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 
 import bayesctx
 from bayesctx.jobs.files import STATE, read_record, write_record
+from bayesctx.jobs.portable import portable_digest
 
 _CLOCK_TICK_NS = 50_000_000
 _QUICK_TO_READ = 1 << 20
@@ -80,8 +81,11 @@ def digest_of(path: str | Path) -> str:
 class Inputs:
     """The contents of a stage's inputs, and its options, at one moment."""
 
-    def __init__(self, paths: Sequence[Path], options: Mapping[str, Any], out: Path, digests: Digests) -> None:
-        self._options = json.dumps([bayesctx.__version__, _plain(options)])
+    def __init__(
+        self, paths: Sequence[Path], options: Mapping[str, Any], out: Path, digests: Digests, revision: int = 1
+    ) -> None:
+        self.options = plain(options)
+        self._options = json.dumps([bayesctx.__version__, self.options, *([revision] if revision != 1 else [])])
         self._digests = digests
         self._files: list[tuple[str, str, bool]] = []  # label, path, whether it was found in a folder
         for number, given in enumerate(paths):
@@ -93,12 +97,15 @@ class Inputs:
             else:
                 self._files.append((f"{number}/{os.path.basename(path)}", path, False))
         self._contents = {path: digests.of(path) for _, path, _ in self._files}
+        self.portable = {path: portable_digest(path, digest) for path, digest in self._contents.items()}
 
-    def fingerprint(self, own_outputs: Collection[str]) -> str:
-        """One digest for it all. A stage may write in a folder that it reads, so its own outputs are left out."""
-        files = [
-            (label, self._contents[path]) for label, path, found in self._files if not (found and path in own_outputs)
-        ]
+    def fingerprint(self, own_outputs: Collection[str], *, portable: bool = True) -> str:
+        """One digest for it all. A stage may write in a folder that it reads, so its own outputs are left out.
+
+        Without `portable`, the folders that index files name count too, as they did in the first release's manifests.
+        """
+        contents = self.portable if portable else self._contents
+        files = [(label, contents[path]) for label, path, found in self._files if not (found and path in own_outputs)]
         return hashlib.sha256((self._options + json.dumps(files)).encode()).hexdigest()
 
     def changed(self) -> str | None:
@@ -122,15 +129,16 @@ def _files_under(folder: str, out: str, parents: set[str]) -> Iterator[str]:
             yield from _files_under(entry.path, out, parents | {real})
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """Options as JSON values, in a fixed order."""
     if dataclasses.is_dataclass(value):
-        return _plain({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+        return plain({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
     if isinstance(value, Mapping):
-        return {str(key): _plain(value[key]) for key in sorted(value, key=str)}
+        return {str(key): plain(value[key]) for key in sorted(value, key=str)}
     if isinstance(value, set | frozenset):
-        return sorted(map(_plain, value), key=json.dumps)
+        return sorted(map(plain, value), key=json.dumps)
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, enum.Enum):

@@ -7,8 +7,9 @@ import os
 from pathlib import Path
 
 from bayesctx.errors import InputError
-from bayesctx.jobs.files import STATE, read_record, write_record
+from bayesctx.jobs.files import STATE, check_inside, read_record, write_record
 from bayesctx.jobs.fingerprint import Digests, Inputs, digest_of
+from bayesctx.jobs.portable import portable_digest
 
 _log = logging.getLogger(__name__)
 
@@ -23,14 +24,26 @@ class Manifest:
         self._fingerprint: str | None = record.get("fingerprint")
         # Each output has one digest, or several while publishing is under way.
         self._outputs: dict[str, list[str]] = record.get("outputs", {})
+        for output in self._outputs:
+            check_inside(output, self._path, "Remove this file, and run the command again.", nested=True)
 
     def paths(self) -> set[str]:
         """The absolute paths of the stage's outputs."""
         return {str(self._out / name) for name in self._outputs}
 
-    def is_current(self, fingerprint: str) -> bool:
+    def is_current(self, inputs: Inputs) -> bool:
         """Whether the outputs came from these inputs, and are still as they were written."""
-        return fingerprint == self._fingerprint and all(map(self._is_unchanged, self._outputs))
+        fingerprints = (inputs.fingerprint(self.paths(), portable=portable) for portable in (True, False))
+        return self._fingerprint in fingerprints and all(map(self._is_unchanged, self._outputs))
+
+    def renew(self, inputs: Inputs) -> None:
+        """Give a current manifest the portable fingerprint, if it has the older kind."""
+        if (fingerprint := inputs.fingerprint(self.paths())) != self._fingerprint:
+            self._save(fingerprint, self._outputs)
+
+    def portable_digests(self) -> dict[str, str | None]:
+        """The digest of each published output, as a later stage will see it."""
+        return {name: portable_digest(str(self._out / name), digests[-1]) for name, digests in self._outputs.items()}
 
     def publish(self, aside: Path, inputs: Inputs) -> None:
         """Move the files under `aside` into place, and remove earlier outputs that are no longer made."""

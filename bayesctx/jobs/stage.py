@@ -15,11 +15,12 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 from urllib.parse import quote
 
-from bayesctx.errors import BayesctxError
+from bayesctx.errors import BayesctxError, InputError
 from bayesctx.jobs.files import PARTIAL, STATE, link_or_copy, locked, naming_full_disk, remove_own_folder
 from bayesctx.jobs.fingerprint import Digests, Inputs
 from bayesctx.jobs.manifest import Manifest
 from bayesctx.jobs.options import JobOptions
+from bayesctx.jobs.provenance import RECORD_SUFFIX, save_record
 from bayesctx.jobs.shard import Fate, Runner, Shard, ShardError, write_one_file
 from bayesctx.jobs.timing import Meter
 
@@ -163,13 +164,26 @@ def run_stage(
     options: Mapping[str, Any],
     build: Callable[[Stage], None],
     jobs: JobOptions = JobOptions(),  # noqa: B008 (frozen)
+    revision: int = 1,
 ) -> None:
     """Have `build` make the stage's files in `out`, unless they were already made from the same inputs and options.
+
+    Raise `revision` by one whenever a change to the code makes the stage write something else for the same inputs and
+    options. Existing work folders then run it again, and the later stages too if its files do differ.
 
     On return the outputs are there: with ``jobs.job``, or ``jobs.merge`` and shards to do, it raises SystemExit.
     """
     meter, shown, out, stem = Meter(), out, Path(out).resolve(), _file_name(name)
     state = out / STATE
+    if not all(
+        os.access(path, os.W_OK, effective_ids=True) for path in (state, state / f"{stem}.lock") if path.exists()
+    ):
+        digests = Digests(state / f"{stem}.digests")
+        if not Manifest(out, stem, digests).is_current(Inputs(inputs, options, out, digests, revision)):
+            remedy = "Make it writable, or choose another folder."
+            raise InputError(f"this folder is read-only, and {name} is not up to date in it", shown, remedy=remedy)
+        _log.info("%s: %s is up to date.", name, shown)
+        return
     attempts = state / f"{stem}.work"
     waiting = f"{name}: waiting for another run in {shown} to end."
     with _signals_as_exits(), naming_full_disk(out), contextlib.ExitStack() as held, contextlib.ExitStack() as turn:
@@ -179,14 +193,20 @@ def run_stage(
             turn.enter_context(locked(state / f"{stem}.turn"))
         digests = Digests(state / f"{stem}.digests")
         manifest = Manifest(out, stem, digests)
-        contents = Inputs(inputs, options, out, digests)
-        fingerprint = contents.fingerprint(manifest.paths())
-        is_current = manifest.is_current(fingerprint)
-        work = attempts / fingerprint[:16]
+        contents = Inputs(inputs, options, out, digests, revision)
+        is_current = manifest.is_current(contents)
+        work = attempts / contents.fingerprint(manifest.paths())[:16]
+
+        def record_provenance() -> None:
+            path = state / f"{stem}{RECORD_SUFFIX}"
+            save_record(path, name, contents.options, contents.portable, manifest.portable_digests())
+
         if not jobs.job:
             _tidy(attempts, None if is_current else work)
         digests.save()
         if is_current:
+            manifest.renew(contents)
+            record_provenance()  # the same content may now come from other paths
             _log.info("%s: %s is up to date.", name, shown)
             return
         stage = Stage(name, work, out / "log", jobs, turn.close)
@@ -203,6 +223,7 @@ def run_stage(
             raise BayesctxError(f"{name}: out of memory. Use a lower --nj, or a machine with more memory.") from None
         meter.collect(work / "usage")
         manifest.publish(stage.out, contents)
+        record_provenance()
         meter.record(name, out)
         _tidy(attempts, None)
         manifest.note_times()

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesctx.errors import InputError
+from bayesctx.evaluate.scoring import token_map_beside
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.model.acoustic_model import model_file
 from bayesctx.rescore.composition import Composition
@@ -97,6 +98,5 @@ class _Tuning:
 
         options = {"tuning": self.options, "choices": choices, "about": about, "lambdas": estimates}
         name = "estimate-weights" if choices else "tune-first-pass"
-        run_stage(
-            name, out, inputs=[self.data / "text", *self.lists.files], options=options, build=build, jobs=self.jobs
-        )
+        inputs = [self.data / "text", *self.lists.files, *filter(None, [token_map_beside(self.data)])]
+        run_stage(name, out, inputs=inputs, options=options, build=build, jobs=self.jobs, revision=2)

@@ -10,6 +10,7 @@ from bayesctx.config import require
 from bayesctx.errors import InputError, NewerFileError
 from bayesctx.evaluate.confidence import Calibration
 from bayesctx.formats.text import read_text, write_lines
+from bayesctx.jobs.files import check_inside
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.lattice.mbr import TimedWords, best_words, least_risk_words
 from bayesctx.rescore.decisions import Combination
@@ -71,6 +72,8 @@ class Settings:
             pruning = lists["pruning"] and SegmentOptions(**lists["pruning"])
             if combination:
                 exponents = {name: float(value) for name, value in combination["exponents"].items()}
+                for name in exponents:  # each is the name of a folder
+                    check_inside(name, path, "Tune the system again.")
                 combination = Combination(**combination | {"exponents": exponents})
             return cls(
                 Candidates(Weights(**lists["first_pass"]), lists["nbest"], lists["reach"], pruning),

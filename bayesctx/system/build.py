@@ -1,43 +1,51 @@
 """From a row of a work folder's results to a finished system.
 
-The stages' ``origin.json`` files say what each was run with. Where one is missing, the part is found in the work folder
-by what it must agree with, and its options are the current ones.
+Each part is found by following the stages' records back from the row's hypotheses, and is taken only if its digest is
+still the recorded one. So a system holds the very files that were evaluated, with the options that they ran with.
 """
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesctx.config import Config
 from bayesctx.corpus.datadir import DataDir
 from bayesctx.errors import InputError, NewerFileError
-from bayesctx.evaluate.results import BEST, Result, collect_results, ranked_on_dev
+from bayesctx.evaluate.results import (
+    BEST,
+    RESULTS_FILE,
+    Result,
+    collect_results,
+    hypothesis_files,
+    ranked_on_dev,
+    read_results,
+)
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.mfcc import MfccOptions
 from bayesctx.features.speech import Speech
 from bayesctx.features.transforms import TRANSFORMS_FILE, Transforms
 from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph, GraphOptions
-from bayesctx.graph.phone_graph import Vocabulary
-from bayesctx.jobs.files import STATE
-from bayesctx.jobs.origin import origin_folder, origin_options
+from bayesctx.jobs.provenance import Provenance, Source, StageRecord
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import NOISE_NAME
 from bayesctx.lang.spelling import letters
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
-from bayesctx.model.acoustic_model import AcousticModel, model_file
+from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
 from bayesctx.rescore.settings import Settings, settings_file
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.parts import LANG, Adaptation, Parts
+from bayesctx.system.rows import stale_rows, why_stale
 from bayesctx.train.adaptation.adapt import ADAPTIVE_FILES, FIRST_PASS_FILE, AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
 
 log = logging.getLogger(__name__)
-Part = TypeVar("Part")
+_AGAIN = "Run the recipe again."
+_UNRECORDED = "If an earlier release made this work folder, run the recipe again: it adds the records."
 _MEAN_UTTERANCES = 100
 
 
@@ -50,12 +58,24 @@ class Row:
     files: list[Path]
 
 
-def best_row(work: Path, results: Sequence[Result], config: Config) -> str | None:
-    """The row of fewest dev errors that can be made into a system; if none can, that of fewest dev errors."""
+class Evaluated(NamedTuple):
+    """The runs that led to one set's hypotheses."""
+
+    rescore: StageRecord
+    decode: StageRecord
+    components: dict[str, StageRecord]  # the run of score-segments for each
+
+
+def best_row(work: Path, results: Sequence[Result], config: Config, provenance: Provenance | None = None) -> str | None:
+    """The row of fewest dev errors that can be made into a system; if none can, that of fewest dev errors.
+
+    `results` must hold no stale row.
+    """
     ranked, passed_over = ranked_on_dev(work, results), []
+    provenance = provenance or Provenance(work)
     for name in ranked:
         try:
-            find_row(work, name, config)
+            find_row(work, name, config, provenance)
         except NewerFileError:
             raise
         except InputError as error:
@@ -67,11 +87,28 @@ def best_row(work: Path, results: Sequence[Result], config: Config) -> str | Non
     return ranked[0] if ranked else None
 
 
+def _choose_best(work: Path, config: Config, provenance: Provenance) -> str:
+    stale = stale_rows(provenance)
+    best = best_row(work, collect_results(work, stale), config, provenance)
+    # Shipping a weaker system in place of the one that the user's table calls best would be a surprise.
+    table = read_results(work) if (work / RESULTS_FILE).is_file() else []
+    listed = [Path(row.hyp).parent.parent.name for row in table if row.system == BEST]
+    for name, reason in stale.items():
+        if name in listed or not best:
+            remedy = "Run the recipe again, or run 'bayesctx results' to choose among the other rows."
+            raise InputError(f"the row {name} is stale: {reason}", work, remedy=remedy if best else _AGAIN)
+        log.warning("%s is not a candidate for '%s': it is stale, as %s.", name, BEST, reason)
+    if not best:
+        raise InputError("no system here covers both dev and test", work, remedy="Choose one with --system.")
+    return best
+
+
 def make_system(work: Path, name: str, out: Path, config: Config) -> None:
     """The ``make-system`` stage."""
-    if name == BEST and not (name := best_row(work, collect_results(work), config) or ""):
-        raise InputError("no system here covers both dev and test", work, remedy="Choose one with --system.")
-    row, train = find_row(work, name, config), work / "data" / "train"
+    provenance = Provenance(work)
+    if name == BEST:
+        name = _choose_best(work, config, provenance)
+    row, train = find_row(work, name, config, provenance), work / "data" / "train"
     parts = row.parts
     if any(out.resolve() in file.resolve().parents for file in row.files):
         raise InputError("the system would be written among its own sources", out, remedy="Choose a new folder.")
@@ -87,99 +124,102 @@ def make_system(work: Path, name: str, out: Path, config: Config) -> None:
     run_stage("make-system", out, inputs=row.files, options=options, build=build)
 
 
-def find_row(work: Path, name: str, config: Config) -> Row:
+def find_row(work: Path, name: str, config: Config, provenance: Provenance | None = None) -> Row:
     """Gather the parts of ``work/systems/name``, or say why it cannot be a system."""
-    home = work / "systems" / name
+    home, provenance = work / "systems" / name, provenance or Provenance(work)
     if not home.is_dir():
         names = ", ".join(sorted(path.name for path in work.glob("systems/*"))) or "those that a recipe makes"
         raise InputError(f"there is no system named '{name}'", work, remedy=f"Choose from: {names}.")
     settings = Settings.load(home)
-    paths = settings.record.get("paths", {})
-    lattices = _decoded_lattices((home / paths.get("lists", "")).resolve())
-    if not (model_path := home / paths["model"] if paths.get("model") else origin_folder(lattices, "model")):
-        raise InputError("its settings name no model", home, remedy="Tune the system again with --model.")
-    model_path = model_file(model_path.resolve())
-    model, beside = AcousticModel.load(model_path), model_path.parent
+    if reason := why_stale(provenance, name):
+        raise InputError(f"this row is stale: {reason}", home, remedy=_AGAIN)
+    runs = [_trace(provenance, work / hyp, settings) for hyp in hypothesis_files(work, name).values()]
+    if not runs:
+        raise InputError("this system has not been evaluated", home, remedy="Run 'bayesctx rescore' on dev first.")
+    _check_alike(provenance, runs, home)
+    decoding, files = runs[0].decode, [settings_file(home)]
+
+    def part(source: Source | None, what: str) -> Path:
+        if source is None:
+            raise InputError(f"there is no record of the {what} that it was decoded with", home, remedy=_UNRECORDED)
+        files.append(provenance.verified(source, f"the {what} that it was decoded with"))
+        return files[-1]
+
+    model = AcousticModel.load(part(_model_of(decoding), "model"))
     MfccOptions.from_settings(model.features)
-
-    def candidates(file: str, *likeliest: Path | None) -> list[Path]:
-        others = sorted(path.parent for depth in ("*", "*/*") for path in work.glob(f"{depth}/{file}"))
-        finished = {path.parent for path in work.glob("*/system.json")}
-        return [*filter(None, likeliest), *(path for path in others if path.parent not in finished)]
-
-    def suited_graph(folder: Path) -> DecodingGraph:
-        graph = DecodingGraph.load(folder)
-        graph.check_model(model, folder)
-        return graph
-
-    likely = origin_folder(lattices, "graph"), beside / "graph"
-    graph_dir, graph = _first("graph", candidates(GRAPH_FILE, *likely), suited_graph, home)
-    likely = origin_folder(graph_dir, "lang"), graph_dir.parent / "lang"
-    lang_dir, lang = _first("lexicon", candidates("lang.npz", *likely), lambda at: _lang_of(graph, model, at), home)
-    components = {key: model_file(home / paths["components"][key]) for key in settings.components}
-    files = [settings_file(home), model_path, graph_dir / GRAPH_FILE, graph_dir / LM_FILE, lang_dir / "lang.npz"]
-    files += components.values()
-
-    def suited_transforms(folder: Path) -> Transforms:
-        transforms = Transforms.load(folder)
-        model.check_features(transforms.projection.settings(adapted=model.features["adapted"]), folder)
-        return transforms
-
-    def suited_adaptive(folder: Path) -> AdaptiveModel:
-        adaptive = AdaptiveModel.load(folder)
-        model.check_features(adaptive.model.features, folder)
-        graph.check_model(adaptive.first_pass, folder)
-        return adaptive
+    part(decoding.input(LM_FILE), "language model")
+    graph = DecodingGraph.load(part(decoding.input(GRAPH_FILE), "graph").parent)
+    compiling = _maker(provenance, decoding.input(GRAPH_FILE), home)
+    lang = Lang.load(part(compiling.input("lang.npz"), "lexicon").parent)
+    components = {
+        key: AcousticModel.load(part(_model_of(run), f"component {key}")) for key, run in runs[0].components.items()
+    }
 
     projection = adaptation = None
     if model.features.get("adapted"):
-        data = origin_folder(lattices, "data")
-        places = candidates(FIRST_PASS_FILE, origin_folder(data, "model"), beside)
-        folder, adaptive = _first("first pass", places, suited_adaptive, home)
-        adapt = config.build("adapt", AdaptOptions, **origin_options(data, "adapt"))
-        adaptation = Adaptation(adaptive, adapt, config.build("fmllr", FmllrOptions, **origin_options(data, "fmllr")))
-        projection = adaptive.projection
-        files += [folder / file for file in ADAPTIVE_FILES]
+        adapting = _maker(provenance, decoding.input(TRANSFORMS_FILE), home)
+        folder = part(adapting.input(FIRST_PASS_FILE), "first pass").parent
+        for source in (each for each in adapting.inputs if each.path in map(folder.joinpath, ADAPTIVE_FILES)):
+            part(source, "speaker-adaptive model")
+        adapt = config.build("adapt", AdaptOptions, **adapting.options["adapt"])
+        fmllr = config.build("fmllr", FmllrOptions, **adapting.options["fmllr"])
+        adaptation = Adaptation(AdaptiveModel.load(folder), adapt, fmllr)
+        projection = adaptation.models.projection
     elif "projection" in model.features:
-        folder, transforms = _first("projection", candidates(TRANSFORMS_FILE, beside), suited_transforms, home)
-        projection = transforms.projection
-        files.append(folder / TRANSFORMS_FILE)
+        projection = Transforms.load(part(decoding.input(TRANSFORMS_FILE), "projection")).projection
 
-    graph_options = origin_options(graph_dir, "graph") | {"word_penalty": graph.word_penalty}
-    decode = {"lm_weight": settings.candidates.first_pass.lm_weight} | origin_options(lattices, "decode")
-    search = config.build("graph", GraphOptions, **graph_options), config.build("decode", DecodeOptions, **decode)
-    models = {key: AcousticModel.load(path) for key, path in components.items()}
-    return Row(Parts(name, model, graph, *search, settings, models, projection, adaptation), lang, files)
+    graph_options = config.build("graph", GraphOptions, **compiling.options["graph"])
+    decode = config.build("decode", DecodeOptions, **decoding.options["decode"])
+    parts = Parts(name, model, graph, graph_options, decode, settings, components, projection, adaptation)
+    return Row(parts, lang, list(dict.fromkeys(files)))
 
 
-def _decoded_lattices(lists: Path) -> Path:
-    """The output of ``decode`` that `lists` are, or were taken from."""
-    lattices = origin_folder(lists, "lattices") or lists.with_name(lists.name.replace("nbest", "lattices"))
-    if not origin_options(lattices, "decode") and not (lattices / STATE / "decode.json").is_file():
-        remedy = "Choose a system whose hypotheses 'bayesctx decode' made."
-        raise InputError("its hypotheses do not come from one model's own first pass", lists, remedy=remedy)
-    return lattices
+def _trace(provenance: Provenance, hyp: Path, settings: Settings) -> Evaluated:
+    """Follow the lattices back from a set's hypotheses to the search that made them."""
+    home = hyp.parent.parent
+    run = rescoring = _maker(provenance, provenance.current(hyp), home)
+    scorings = {each.folder.name: each for each in map(provenance.maker, rescoring.inputs) if each}
+    chain = [rescoring]
+    while run.stage != "decode":
+        if run.stage not in ("rescore", "score-segments", "make-nbest") or run in chain[:-1]:
+            remedy = "Choose a system whose hypotheses 'bayesctx decode' made."
+            raise InputError("its hypotheses do not come from one model's own first pass", run.folder, remedy=remedy)
+        chain.append(run := _maker(provenance, run.input("lattices.npz"), home))
+    if any(each.stage == "score-segments" and _model_of(each).digest != _model_of(run).digest for each in chain):
+        remedy = "Give 'bayesctx score-segments' the model that made the lists."
+        raise InputError("its segments were scored with another baseline than the first pass's", home, remedy=remedy)
+    if missing := [key for key in settings.components if key not in scorings]:
+        raise InputError(f"there is no record of the scores of {missing[0]}", home, remedy=_UNRECORDED)
+    return Evaluated(rescoring, run, {key: scorings[key] for key in settings.components})
 
 
-def _first(what: str, folders: Iterable[Path], load: Callable[[Path], Part], home: Path) -> tuple[Path, Part]:
-    for folder in folders:
-        try:
-            return folder, load(folder)
-        except NewerFileError:
-            raise
-        except InputError:
-            continue
-    raise InputError(f"the {what} that it was decoded with is gone", home, remedy="Run the recipe again.")
+def _maker(provenance: Provenance, source: Source | None, home: Path) -> StageRecord:
+    if not (record := provenance.maker(source)):
+        what = provenance.shown(source.path) if source else "one of its files"
+        raise InputError(f"there is no record of what {what} was made from", home, remedy=_UNRECORDED)
+    return record
 
 
-def _lang_of(graph: DecodingGraph, model: AcousticModel, folder: Path) -> Lang:
-    """The lexicon in `folder`, if it pronounces the graph's words as the graph does."""
-    lang, is_said = Lang.load(folder), np.diff(graph.vocabulary.word_prons) > 0
-    model.check_phones(lang.phones, folder)
-    found = (lang.find(word) if said else None for word, said in zip(graph.lm.words, is_said, strict=True))
-    if not all(map(np.array_equal, Vocabulary.of(lang, [-1 if at is None else at for at in found]), graph.vocabulary)):
-        raise InputError("the graph was made from another lexicon", folder)
-    return lang
+def _model_of(run: StageRecord) -> Source:
+    """The acoustic model of a run of decode or score-segments. Both list it last, which finds one of any name."""
+    return run.input(MODEL_FILE) or run.inputs[-1]
+
+
+def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) -> None:
+    """Refuse a row whose dev and test figures belong to different systems."""
+
+    def used(run: Evaluated) -> dict[str, object]:
+        sources = {"graphs": run.decode.input(GRAPH_FILE), "language models": run.decode.input(LM_FILE)}
+        sources |= {"models": _model_of(run.decode)}
+        sources |= {f"components {key}": _model_of(each) for key, each in run.components.items()}
+        options = {"search options": run.decode.options}
+        if adapting := provenance.maker(run.decode.input(TRANSFORMS_FILE)):
+            sources["first passes"], options["adaptation options"] = adapting.input(FIRST_PASS_FILE), adapting.options
+        return {what: source and source.digest for what, source in sources.items()} | options
+
+    first, last = used(runs[0]), used(runs[-1])
+    if odd := [what for what in first if first[what] != last.get(what)]:
+        raise InputError(f"dev and test were decoded with different {odd[0]}", home, remedy="Decode both alike.")
 
 
 def _is_spelt(lang: Lang) -> bool:

@@ -1,5 +1,7 @@
+import json
 import os
 import shutil
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,10 +12,11 @@ from hypothesis import strategies as st
 import bayesctx
 from bayesctx.errors import InputError
 from bayesctx.jobs import fingerprint
+from bayesctx.jobs.files import check_inside
 from bayesctx.jobs.stage import run_stage
 
 
-def ran(out, inputs=(), options=None, files=None, name="copy"):
+def ran(out, inputs=(), options=None, files=None, name="copy", revision=1):
     """Run a stage that writes `files`; gives whether it was built."""
     built = []
 
@@ -23,7 +26,7 @@ def ran(out, inputs=(), options=None, files=None, name="copy"):
             (stage.out / file).parent.mkdir(parents=True, exist_ok=True)
             (stage.out / file).write_text(text)
 
-    run_stage(name, out, inputs=inputs, options=options or {}, build=build)
+    run_stage(name, out, inputs=inputs, options=options or {}, build=build, revision=revision)
     return bool(built)
 
 
@@ -179,3 +182,75 @@ def test_input_that_changes_during_a_run_leaves_it_out_of_date(corpus, out, capl
     run_stage("copy", out, inputs=[corpus], options={}, build=lambda stage: (corpus / "a.wav").write_bytes(b"two"))
     (corpus / "a.wav").write_bytes(b"one")
     assert "a.wav changed while it was in use" in caplog.text and ran(out, [corpus])
+
+
+def test_a_new_revision_of_a_stage_runs_again(corpus, out):
+    assert ran(out, [corpus]) and not ran(out, [corpus], revision=1)
+    assert ran(out, [corpus], revision=2) and not ran(out, [corpus], revision=2)
+
+
+@pytest.mark.parametrize(
+    ("name", "before", "after", "is_same"),
+    [
+        ("wav.scp", "a /old/x y/1.wav\nb /old/z/1.wav\n", "a /new/x y/1.wav\nb /new/z/1.wav\n", True),
+        ("wav.scp", "a /x/1.wav\nb /y/1.wav\nc /x/1.wav\n", "a /x/1.wav\nb /y/1.wav\nc /y/1.wav\n", False),
+        ("wav.scp", "a /x/1.wav\n", "a /x/2.wav\n", False),
+        ("wav.scp", "a /bin/cat /old/1.wav | \n", "a /bin/cat /new/1.wav | \n", False),
+        ("feats.scp", "a /old/features/feats.1.0123abcd.ark:2\n", "a /new/features/feats.1.0123abcd.ark:2\n", True),
+        ("feats.scp", "a /x/features/feats.1.0123abcd.ark:2\n", "a /x/features/feats.1.0123abcd.ark:9\n", False),
+        ("feats.scp", "a /old/raw_mfcc.1.ark:2\n", "a /new/raw_mfcc.1.ark:2\n", False),
+        ("features.json", '{\n "digest": "1",\n "folder": "/a",\n}', '{\n "digest": "1",\n "folder": "/b",\n}', True),
+        ("features.json", '{\n "digest": "1",\n "folder": "/a",\n}', '{\n "digest": "2",\n "folder": "/a",\n}', False),
+    ],
+)
+def test_only_the_folders_in_an_index_do_not_count(corpus, out, name, before, after, is_same):
+    (corpus / name).write_text(before)
+    ran(out, [corpus / name])
+    (corpus / name).write_text(after)
+    assert ran(out, [corpus / name]) != is_same
+
+
+def test_a_manifest_of_the_first_release_is_still_current_and_becomes_portable(corpus, out, monkeypatch):
+    index = corpus / "wav.scp"
+    index.write_text("a /old/1.wav\n")
+    with monkeypatch.context() as first_release:
+        first_release.setattr(fingerprint, "portable_digest", lambda _path, digest: digest)
+        ran(out, [index])
+    assert not ran(out, [index])
+    index.write_text("a /new/1.wav\n")
+    assert not ran(out, [index])
+
+
+@pytest.mark.parametrize("name", ["../notes.txt", "parts/../../notes.txt", "{folder}/notes.txt"])
+def test_a_manifest_cannot_name_a_file_outside_its_folder(tmp_path, out, name):
+    notes, manifest = tmp_path / "notes.txt", out / ".bayesctx/copy.json"
+    notes.write_text("mine")
+    ran(out, files={"parts/a": "x"})
+    record = json.loads(manifest.read_text())
+    record["outputs"][name.format(folder=tmp_path)] = [fingerprint.digest_of(notes)]
+    manifest.write_text(json.dumps(record))
+    with pytest.raises(InputError, match=r"copy\.json.*notes\.txt.*inside its folder"):
+        ran(out, options={"new": 1})
+    assert notes.read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["", ".", "..", "a/b", "/a", "a\0"])
+def test_a_plain_name_has_one_part(name):
+    check_inside("L3..wide", Path("settings.json"), "Mend it.")
+    with pytest.raises(InputError, match="Mend it"):
+        check_inside(name, Path("settings.json"), "Mend it.")
+
+
+def test_a_read_only_folder_is_up_to_date_or_refused():
+    with tempfile.TemporaryDirectory() as folder:  # pytest's own folders are closed to other users
+        out, user = Path(folder, "out"), os.geteuid()
+        ran(out)
+        for path in (Path(folder), *Path(folder).rglob("*")):
+            path.chmod(0o555)
+        os.seteuid(user or 65534)  # root may write anywhere
+        try:
+            assert not ran(out)
+            with pytest.raises(InputError, match="read-only"):
+                ran(out, options={"new": 1})
+        finally:
+            os.seteuid(user)

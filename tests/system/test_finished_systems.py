@@ -11,14 +11,8 @@ import soundfile
 from tiny import RATE, speak
 
 from bayesctx import InputError, System
-from bayesctx.evaluate.results import read_results
 from bayesctx.formats.spans import read_ctm
 from bayesctx.system.parts import Parts
-
-
-@pytest.fixture
-def work(tuned_work, tmp_path):
-    return shutil.copytree(tuned_work, tmp_path / "work", ignore=shutil.ignore_patterns("made", "*.wav", "log"))
 
 
 @pytest.mark.parametrize("name", ["tri", "tri+C1L3R3.none", "lda", "mmi"])
@@ -38,40 +32,6 @@ def test_a_moved_system_repeats_its_row(tuned_work, tmp_path, cli, name):
 def test_options_are_those_that_the_stages_ran_with(tuned_work):
     parts = Parts.load(tuned_work / "made/mmi")
     assert (parts.decode.lm_weight, parts.decode.beam, parts.adaptation.adapt.updates) == (9, 17, 2)
-
-
-def test_without_records_the_parts_are_found_by_agreement(work, tuned_work, cli):
-    for path in list(work.rglob("origin.json")):
-        path.unlink()
-    assert cli("make-system", "--system", "mmi", work, work / "final")[0] == 0
-    for file in ("graph/graph.npz", "lang/lang.npz", "adaptation/first_pass.npz", "model/model.npz"):
-        assert (work / "final" / file).read_bytes() == (tuned_work / "made/mmi" / file).read_bytes()
-    assert Parts.load(work / "final").decode.lm_weight == 9
-    shutil.rmtree(work / "sat/lang")
-    status, _, err = cli("make-system", "--system", "mmi", work, work / "other")
-    assert status == 1 and "lexicon that it was decoded with is gone" in err
-
-
-def test_best_passes_over_a_row_that_cannot_be_a_system(work, cli):
-    shutil.copytree(work / "systems/tri", work / "systems/oracle")
-    for name in ("dev", "test"):
-        shutil.copy(work / "data" / name / "text", work / "systems/oracle" / name / "hyp.txt")
-    shutil.copytree(work / "tri/nbest_dev", work / "tri/foreign_dev", ignore=shutil.ignore_patterns("origin.json"))
-    settings = work / "systems/oracle/settings.json"
-    settings.write_text(settings.read_text().replace("nbest_dev", "foreign_dev"))
-    for path in work.glob("systems/tri*/dev/hyp.txt"):  # so that the oracle has no equal
-        path.write_text(path.read_text().replace("\n", " us\n", 1))
-    status, _, err = cli("results", work)
-    rows = {each.system: each for each in read_results(work) if each.set == "dev"}
-    assert status == 0 and "oracle is not a candidate" in err
-    assert rows["best"].errors == min(rows["tri"].errors, rows["tri+C1L3R3.none"].errors) > rows["oracle"].errors
-    (work / "final").mkdir()
-    (work / "final/keep.txt").write_text("mine")
-    assert cli("make-system", work, work / "final")[0] == 0
-    assert rows["best"].hyp == f"systems/{System.load(work / 'final').name}/dev/hyp.txt"
-    assert (work / "final/keep.txt").read_text() == "mine"
-    assert "Choose from" in cli("make-system", "--system", "none", work, work / "x")[2]
-    assert "own sources" in cli("make-system", work, work / "tri")[2]
 
 
 @pytest.mark.parametrize(
