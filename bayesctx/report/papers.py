@@ -72,7 +72,7 @@ def data_size(run: Run) -> Iterator[Block]:
         each.name: run.work for each in run.named(["tri"])
     }
     try:
-        hours = {name: _hours(FeatureSet.open(folder / "data" / "train")) for name, folder in folders.items()}
+        hours = {name: FeatureSet.open(folder / "data" / "train").hours for name, folder in folders.items()}
     except InputError as error:
         yield note(f"The sizes of the training sets are unknown: {error.cause}.")
         return
@@ -111,7 +111,3 @@ def _compositions(run: Run, first_pass: str) -> list[str]:
 
 def _accuracy_axis(run: Run) -> str:
     return f"{run.shown.capitalize()} word accuracy (%)"
-
-
-def _hours(features: FeatureSet) -> float:
-    return sum(features.frame_counts.values()) * features.base_settings.get("shift_ms", 10) / 3_600_000

@@ -9,18 +9,20 @@ from typing import Any
 
 from bayesctx.errors import InputError
 from bayesctx.evaluate.scoring import token_map_beside
+from bayesctx.formats.text import write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.model.acoustic_model import model_file
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import DECISIONS, Combination
 from bayesctx.rescore.interpolation import read_lambdas
 from bayesctx.rescore.pool import References
-from bayesctx.rescore.settings import SETTINGS_FILE, relative
+from bayesctx.rescore.settings import SETTINGS_FILE, Settings, relative
 from bayesctx.rescore.store import ScoredLists
 from bayesctx.rescore.tune import Tuner, TuningOptions
 
 log = logging.getLogger(__name__)
 ESTIMATES = ("em", "cv")
+_PROJECTED_WEIGHT = 2  # projected features want about twice the language-model weight of the paper's
 
 
 def tune_first_pass(
@@ -30,6 +32,19 @@ def tune_first_pass(
     scored, model = ScoredLists.open(lists), model or lists.resolve().parent
     paths = scored.paths(out) | {"model": relative(model, out) if model_file(model).is_file() else None}
     _Tuning(data, scored, options, jobs).run(out, [], {"paths": paths})
+
+
+def write_search_settings(tuned: Path) -> None:
+    """Write ``search.toml`` and ``adapted_search.toml`` beside a tuned first pass's settings.
+
+    A search far below the best weight loses the right words for good, while one above it costs little. So the weight
+    is never lower than the one that the tuned lattices were searched with.
+    """
+    settings = Settings.load(tuned)
+    best = max(settings.candidates.first_pass.lm_weight, settings.weights.lm_weight)
+    own, projected = (f"lm_weight = {max(int(weight + 0.5), 1)}" for weight in (best, _PROJECTED_WEIGHT * best))
+    write_lines(tuned / "search.toml", ["[decode]", own, "[adapt]", projected])
+    write_lines(tuned / "adapted_search.toml", ["[decode]", projected])
 
 
 def estimate_weights(

@@ -10,8 +10,12 @@
 #
 # Stage 6 trains the models that are compared, and stage 7 scores them on the pooled model's lattices.
 
+recipe_folder=$(dirname "$0")
+if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of this file, but Slurm knows the original
+  recipe_folder=$(scontrol show job "${SLURM_JOB_ID:-}" 2>/dev/null | sed -n '/^ *Command=/{s///;s|/run\.sh.*||p;}')
+fi
 # shellcheck source=recipes/steps/common.sh
-. "$(dirname "$0")/../steps/common.sh"
+. "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/accents}/../steps/common.sh" || exit
 # shellcheck source=recipes/accents/steps.sh
 . "$recipes/accents/steps.sh"
 train="" dev="" test="" text=""
@@ -39,8 +43,8 @@ if at_stage 1 "lexicon and language model"; then
 fi
 if at_stage 2 "features"; then
   for set in train dev test; do
-    bayesctx mfcc "data/native/$set"
-    bayesctx mfcc "data/mandarin/$set"
+    bayesctx mfcc --keep-imported "data/native/$set"
+    bayesctx mfcc --keep-imported "data/mandarin/$set"
     bayesctx combine-data "data/native/$set" "data/mandarin/$set" "data/$set"
   done
 fi

@@ -7,7 +7,7 @@ parallel_size=5    # in figure 4; it must be the first of the sizes
 
 # unseen_sentences DATA: the training transcripts, less those that dev or test repeat, as speechocean762's do.
 unseen_sentences() {
-  awk '{ $1 = "" } part != "train" { held[$0]; next } !($0 in held)' "$1/dev/text" "$1/test/text" part=train "$1/train/text"
+  bayesctx unseen-sentences "$1/train" "$1/dev" "$1/test"
 }
 
 # train_for_tables ACCENT: the baseline and BN-a at each size.
@@ -83,15 +83,15 @@ score_for_figure() {
 
 # score_in_parallel NAME MODEL GROUP...: each group's MODEL scores every utterance, and the best score wins.
 score_in_parallel() {
-  local name=$1 model=$2 set group rivals
+  local name=$1 model=$2 set group scored
   shift 2
   for set in dev test; do
-    rivals=()
+    scored=()
     for group; do
       bayesctx rescore-acoustics "data/$set" "tri/lattices_$set" "models/$group/$model" "models/$group/$model/lattices_$set"
-      rivals+=("models/$group/$model/lattices_$set")
+      scored+=("models/$group/$model/lattices_$set")
     done
-    bayesctx choose-lattices "${rivals[@]}" "parallel/$name/lattices_$set"
+    bayesctx choose-lattices "${scored[@]}" "parallel/$name/lattices_$set"
   done
   tune_system "$name" "parallel/$name/lattices"
 }

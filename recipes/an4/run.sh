@@ -4,8 +4,12 @@
 #
 #   recipes/an4/run.sh --corpus an4 --work exp/an4
 
+recipe_folder=$(dirname "$0")
+if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of this file, but Slurm knows the original
+  recipe_folder=$(scontrol show job "${SLURM_JOB_ID:-}" 2>/dev/null | sed -n '/^ *Command=/{s///;s|/run\.sh.*||p;}')
+fi
 # shellcheck source=recipes/steps/common.sh
-. "$(dirname "$0")/../steps/common.sh"
+. "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/an4}/../steps/common.sh" || exit
 suited_experiments=(paper adapted hmmbn polyphones isolated)
 export smaller_hours="0.1 0.25"
 start "$@"

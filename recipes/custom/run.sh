@@ -10,8 +10,12 @@
 #
 # Model sizes follow the amount of speech. From ten minutes on, stage 8 adds LDA, speaker adaptation and MMI.
 
+recipe_folder=$(dirname "$0")
+if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of this file, but Slurm knows the original
+  recipe_folder=$(scontrol show job "${SLURM_JOB_ID:-}" 2>/dev/null | sed -n '/^ *Command=/{s///;s|/run\.sh.*||p;}')
+fi
 # shellcheck source=recipes/steps/common.sh
-. "$(dirname "$0")/../steps/common.sh"
+. "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/custom}/../steps/common.sh" || exit
 # shellcheck source=recipes/experiments/adapted.sh
 . "$recipes/experiments/adapted.sh"
 suited_experiments=(paper adapted polyphones)
@@ -51,13 +55,8 @@ extract_features() {
   local rate set
   rate=$(bayesctx common-rate data/train data/dev data/test)
   for set in train dev test; do
-    bayesctx mfcc --rate "$rate" "data/$set"
+    bayesctx mfcc --keep-imported --rate "$rate" "data/$set"
   done
-}
-
-# has_frames COUNT DATA
-has_frames() {
-  awk -v least="$1" '{ frames += $2 } END { exit frames < least }' "$2/utt2num_frames"
 }
 
 # The language model's best weight runs from 6 for a large English corpus to 20 for a small one spelt in letters, and a
@@ -71,9 +70,6 @@ choose_search_weight() {
   bayesctx make-graph lang lm tri tri/graph
   bayesctx decode "$data" tri/graph tri pilot/lattices
   bayesctx tune-first-pass "$data" pilot/lattices pilot
-  LC_ALL=C awk '/"lm_weight"/ { weight = $2 + 0 > weight ? $2 + 0 : weight } /"mbr"/ { exit }
-       END { printf "[decode]\nlm_weight = %d\n[adapt]\nlm_weight = %d\n", weight + 0.5, 2 * weight + 0.5 }' \
-    pilot/settings.json >pilot/search.toml
 }
 
 # paper_stages_between FIRST LAST: those of them that were asked for.
@@ -85,9 +81,10 @@ paper_stages_between 2 4
 if at_stage 5 "the weight to search with"; then
   choose_search_weight
 fi
-if [[ -f pilot/search.toml ]]; then
-  BAYESCTX_CONFIG=$PWD/pilot/search.toml${BAYESCTX_CONFIG:+:$BAYESCTX_CONFIG}
-  adapted_search+=(--lm-weight "$(awk 'END { print $3 }' pilot/search.toml)")
+if [[ -f pilot/settings.json ]]; then
+  bayesctx search-settings pilot
+  add_defaults "$PWD/pilot/search.toml"
+  adapted_search+=(--defaults pilot/adapted_search.toml)
 fi
 paper_stages_between 5 8
 # With less than ten minutes, the 40 projected features have more parameters than the data can settle.

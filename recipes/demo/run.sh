@@ -5,8 +5,12 @@
 #
 # The prompts are downloaded into WORK/download, or into --corpus if you give one.
 
+recipe_folder=$(dirname "$0")
+if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of this file, but Slurm knows the original
+  recipe_folder=$(scontrol show job "${SLURM_JOB_ID:-}" 2>/dev/null | sed -n '/^ *Command=/{s///;s|/run\.sh.*||p;}')
+fi
 # shellcheck source=recipes/steps/common.sh
-. "$(dirname "$0")/../steps/common.sh"
+. "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/demo}/../steps/common.sh" || exit
 needs_corpus=no
 suited_experiments=(paper adapted polyphones)
 export smaller_hours="0.05 0.1"

@@ -1,10 +1,9 @@
 # shellcheck shell=bash disable=SC2154
 # A stronger base (LDA and MLLT, pronunciation probabilities, fMLLR, boosted MMI), with wide context on top.
 
-# These features want about twice the language-model weight of the paper's, and beams are measured in it.
-adapted_search=(--lm-weight 12 --beam 14 --lattice-beam 8)
-# MMI's rivals need only be the nearest ones.
-rival_search=(--lm-weight 12 --beam 11 --max-active 1200 --lattice-beam 9 --max-arcs 500)
+# Options of decode. They are defaults, so the user's --config wins. A recipe may append to either list.
+adapted_search=(--defaults "$recipes/experiments/adapted_search.toml")
+rival_search=(--defaults "$recipes/experiments/denominator_search.toml") # for MMI's denominator lattices
 
 # lda: the projection, triphones on it, and lda/lang with the pronunciation and pause probabilities of their alignments.
 train_lda_model() {
@@ -17,9 +16,7 @@ train_lda_model() {
 # sat: the speaker-adaptive model, its graph, and sat/data/SET.
 train_sat_model() {
   local set
-  # The user's settings come last, so they still win.
-  BAYESCTX_CONFIG=$recipes/experiments/adapted.toml${BAYESCTX_CONFIG:+:$BAYESCTX_CONFIG} \
-    bayesctx train-sat lda/data/train lda/lang lda sat
+  bayesctx train-sat --defaults "$recipes/experiments/adapted.toml" lda/data/train lda/lang lda sat
   bayesctx make-graph lda/lang lm sat sat/graph
   for set in dev test; do
     bayesctx adapt-features "data/$set" sat/graph sat "sat/data/$set"
@@ -30,10 +27,10 @@ train_sat_model() {
 train_mmi_model() {
   bayesctx train-lm --order 1 data/train mmi/unigram
   bayesctx make-graph lda/lang mmi/unigram sat mmi/unigram/graph
-  # A small model finds the rivals at a fraction of the cost; train-mmi scores them again.
+  # A small model generates the denominator lattices at a fraction of the cost; train-mmi scores them again.
   bayesctx train-mixtures --gaussians 2 --filler-gaussians 16 sat/data/train sat sat mmi/small
-  bayesctx decode "${rival_search[@]}" sat/data/train mmi/unigram/graph mmi/small mmi/rivals
-  bayesctx train-mmi sat/data/train mmi/rivals sat mmi
+  bayesctx decode "${rival_search[@]}" sat/data/train mmi/unigram/graph mmi/small mmi/denlats
+  bayesctx train-mmi sat/data/train mmi/denlats sat mmi
   [[ -L mmi/components ]] || ln -s ../sat/components mmi/components
 }
 

@@ -3,9 +3,10 @@
 # isolated/results.tsv. A corpus of few words (AN4) gets the digits and letters; any other, 5,000 words.
 
 experiment_isolated() {
-  local set cut=() models=(isolated/{phone,demi-syllable}.{none,one,word})
+  local set words cut=() models=(isolated/{phone,demi-syllable}.{none,one,word})
   mkdir -p isolated
-  if awk '{ for (i = 2; i <= NF; i++) if (!seen[$i]++) words++ } END { exit words >= 500 }' data/train/text; then
+  words=$(bayesctx describe-data vocabulary data/train)
+  if ((words < 500)); then
     printf '%s\n' ZERO ONE TWO THREE FOUR FIVE SIX SEVEN EIGHT NINE {A..Z} >isolated/vocabulary.txt
     cut=(--tokens-per-word 1000)
   else

@@ -8,8 +8,12 @@
 #
 # The lexicon is CMUdict, and the language model is estimated from the training transcripts, unless you give others.
 
+recipe_folder=$(dirname "$0")
+if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of this file, but Slurm knows the original
+  recipe_folder=$(scontrol show job "${SLURM_JOB_ID:-}" 2>/dev/null | sed -n '/^ *Command=/{s///;s|/run\.sh.*||p;}')
+fi
 # shellcheck source=recipes/steps/common.sh
-. "$(dirname "$0")/../steps/common.sh"
+. "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/librispeech}/../steps/common.sh" || exit
 train="" dev="" test=""
 own_options=(train dev test)
 suited_experiments=(paper adapted hmmbn polyphones isolated)

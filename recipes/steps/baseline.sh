@@ -15,7 +15,7 @@ prepare_language() {
 extract_features() {
   local set
   for set in train dev test; do
-    bayesctx mfcc "data/$set"
+    bayesctx mfcc --keep-imported "data/$set"
   done
 }
 

@@ -5,9 +5,10 @@ set -euo pipefail
 recipes=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 corpus="" work="" lexicon="" arpa="" nj="" cmd=local stage=0 stop_stage=9 experiments=""
 configs=()
+corpora=()            # every --corpus, for a recipe that takes several; `corpus` is the last
 own_options=()        # the names of the recipe's further options, each a variable
 suited_experiments=() # the groups that --experiments takes
-needs_corpus=yes
+needs_corpus=yes takes_several_corpora=no
 started_in=$PWD
 
 # shellcheck source=recipes/steps/baseline.sh
@@ -64,7 +65,8 @@ parse_options() {
     name=${name#--} && name=${name//-/_}
     case $name in
       config) configs+=("$(absolute "$value")") ;;
-      corpus | work | lexicon | arpa) printf -v "$name" %s "$(absolute "$value")" ;;
+      corpus) corpus=$(absolute "$value") && corpora+=("$corpus") ;;
+      work | lexicon | arpa) printf -v "$name" %s "$(absolute "$value")" ;;
       nj | cmd | stage | stop_stage | experiments) printf -v "$name" %s "$value" ;;
       *) [[ " ${own_options[*]:-} " == *" $name "* ]] || die "--${name//_/-} is not an option. See --help."
         printf -v "$name" %s "$value" ;;
@@ -87,7 +89,7 @@ find_bayesctx() {
 
 # Reads the options and enters the work folder; every later path is relative to it.
 start() {
-  local group settings
+  local folder group settings
   parse_options "$@"
   find_bayesctx
   [[ $experiments == all ]] && experiments=${suited_experiments[*]:-}
@@ -99,8 +101,11 @@ start() {
     die "give the corpus's folder with --corpus."$'\n\n'"$(usage)"
   fi
   [[ -n $work ]] || die "give a folder to work in with --work. See --help."
-  [[ -z $corpus || ${work%/}/ != "${corpus%/}"/* ]] || die "--work lies inside --corpus, which is only read. Choose another."
-  settings=$(absolute "$(dirname "$0")")/settings.toml
+  ((${#corpora[@]} < 2)) || [[ $takes_several_corpora == yes ]] || echo "warning: only the last --corpus is used." >&2
+  for folder in ${corpora[@]+"${corpora[@]}"} ${corpus:+"$corpus"}; do
+    [[ ${work%/}/ != "${folder%/}"/* ]] || die "--work lies inside --corpus, which is only read. Choose another."
+  done
+  settings=$(absolute "${recipe_folder:-$(dirname "$0")}")/settings.toml
   [[ -f $settings ]] || settings=""
   for group in ${BAYESCTX_CONFIG:+"$BAYESCTX_CONFIG"} ${configs[@]+"${configs[@]}"}; do
     settings+=${settings:+:}$group
@@ -126,6 +131,18 @@ at_stage() {
 # with_settings FILE FUNCTION ARGUMENT...: a step with further settings on top.
 with_settings() {
   BAYESCTX_CONFIG=${BAYESCTX_CONFIG:+$BAYESCTX_CONFIG:}$1 "${@:2}"
+}
+
+# add_defaults FILE: settings for all later steps, over conf/ but beneath the user's. For one call, use --defaults FILE.
+add_defaults() {
+  export BAYESCTX_DEFAULTS=${BAYESCTX_DEFAULTS:+$BAYESCTX_DEFAULTS:}$1
+}
+
+# has_frames COUNT DATA: true if DATA has at least so many.
+has_frames() {
+  local frames
+  frames=$(bayesctx describe-data frames "$2") || exit
+  ((frames >= $1))
 }
 
 # side_by_side FUNCTION ITEM...: FUNCTION ITEM for each; all at once on a cluster, in turn on this machine's cores.

@@ -9,8 +9,12 @@
 #   --words-corpus DIR   that corpus; --lexicon and --arpa are then its own
 #   --words-name NAME    what it is: wsj (the default), librispeech or custom
 
+recipe_folder=$(dirname "$0")
+if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of this file, but Slurm knows the original
+  recipe_folder=$(scontrol show job "${SLURM_JOB_ID:-}" 2>/dev/null | sed -n '/^ *Command=/{s///;s|/run\.sh.*||p;}')
+fi
 # shellcheck source=recipes/steps/common.sh
-. "$(dirname "$0")/../steps/common.sh"
+. "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/timit}/../steps/common.sh" || exit
 words_corpus="" words_name=wsj
 own_options=(words_corpus words_name)
 suited_experiments=(paper adapted)
@@ -25,7 +29,7 @@ recognise_words() (
   [[ ! -f data/lm.arpa ]] || own=data/lm.arpa
   arpa=${arpa:-$own} prepare_language --spoken-punctuation
   bayesctx combine-data ../data/words/train timit
-  for set in timit data/dev data/test; do bayesctx mfcc "$set"; done
+  for set in timit data/dev data/test; do bayesctx mfcc --keep-imported "$set"; done
   bayesctx train-mono timit lang mono
   bayesctx train-tri timit lang mono tri
   recognise tri

@@ -13,33 +13,8 @@ from pathlib import Path
 import pytest
 import tiny
 from layouts import an4_speech, write_timit, write_wsj
+from recipe_runs import DEFAULT_ROWS, ENVIRONMENT, ROOT, command, options_for, rates, recipe
 from slurm_cluster import slurm_cluster
-
-ROOT = Path(__file__).resolve().parents[2]
-DEFAULT_ROWS = {"mono", "tri", "tri+C1L3R3.none", "tri+C1L3R3.hard", "tri+C1L3R3.soft", "best"}
-ENVIRONMENT = {"BAYESCTX_PYTHON": sys.executable}
-
-
-def command(name, *options):
-    return [str(ROOT / "recipes" / name / "run.sh"), *map(str, options)]
-
-
-def recipe(name, *options, check=True, **environment):
-    settings = {"env": os.environ | ENVIRONMENT | environment, "cwd": "/", "capture_output": True, "text": True}
-    done = subprocess.run(command(name, *options), **settings)
-    assert not check or done.returncode == 0, done.stderr[-3000:]
-    assert "Traceback" not in done.stderr
-    return done
-
-
-def rates(work):
-    """results.tsv as {(system, set): WER}, after checking it against the fixed format."""
-    header, *rows = (line.split("\t") for line in (work / "results.tsv").read_text().splitlines())
-    assert header == ["system", "set", "wer", "errors", "words", "hyp"]
-    for _, name, wer, errors, words, hyp in rows:
-        assert name in ("dev", "test") and (work / hyp).is_file()
-        assert float(wer) == pytest.approx(100 * int(errors) / int(words), abs=0.006)
-    return {(system, name): float(wer) for system, name, wer, *_ in rows}
 
 
 def outcome(work):
@@ -74,24 +49,18 @@ def test_a_bad_option_is_named(options, message):
     assert done.returncode == 1 and message in done.stderr
 
 
-@pytest.fixture(scope="module")
-def small(tmp_path_factory):
-    """The synthetic corpus in LibriSpeech's layout, the options that suit it, and an unbroken local run."""
-    folder = tmp_path_factory.mktemp("my data é")
-    tiny.write_corpus(folder / "plain")
-    for name in tiny.SIZES:
-        for line in (folder / "plain" / name / "text").read_text().splitlines():
-            key, words = line.split(maxsplit=1)
-            speaker, take = key.split("-")
-            chapter = folder / "corpus" / name / speaker / "1"
-            chapter.mkdir(parents=True, exist_ok=True)
-            shutil.move(folder / "plain" / name / f"{key}.wav", chapter / f"{speaker}-1-{take}.wav")
-            with open(chapter / f"{speaker}-1.trans.txt", "a") as transcripts:
-                print(f"{speaker}-1-{take} {words}", file=transcripts)
-    options = ["--corpus", folder / "corpus", "--lexicon", folder / "plain/lexicon.txt"]
-    options += ["--config", folder / "plain/settings.toml"]
-    recipe("librispeech", *options, "--work", folder / "work", "--nj", 1, LC_ALL="C")
-    return options, folder / "work"
+@pytest.mark.parametrize("name", sorted(path.parent.name for path in ROOT.glob("recipes/*/run.sh")))
+@pytest.mark.parametrize("told_by", ["scontrol", "SLURM_SUBMIT_DIR"])
+def test_the_copy_that_sbatch_runs_finds_its_steps(name, told_by, tmp_path):
+    (original,) = command(name)
+    copy = shutil.copy(original, tmp_path / "slurm_script")
+    job = f"JobId=7 JobName=run.sh\n   Command={original} --config my/run.sh.toml\n   WorkDir=/\n"
+    (tmp_path / "scontrol").write_text(f"#!/bin/sh\ncat <<'END'\n{job if told_by == 'scontrol' else ''}END\n")
+    (tmp_path / "scontrol").chmod(0o755)
+    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
+    environment["SLURM_SUBMIT_DIR"] = "/" if told_by == "scontrol" else str(ROOT)
+    done = subprocess.run([copy, "--help"], env=environment, cwd="/", capture_output=True, text=True, check=True)
+    assert f"recipes/{name}/run.sh" in done.stdout and "--stop-stage" in done.stdout
 
 
 @pytest.mark.slow
@@ -106,6 +75,24 @@ class TestTheSmallRecipe:
         done = recipe("librispeech", *options, "--work", work)
         assert (work / "timing.tsv").read_text() == timing
         assert done.stdout.splitlines()[-1].startswith("best")
+
+    def test_a_copy_of_the_corpus_and_the_work_folder_is_up_to_date(self, small, tmp_path):
+        _, work = small
+        copy = shutil.copytree(work.parent, tmp_path / "elsewhere")
+        recipe("librispeech", *options_for(copy), "--work", copy / "work")
+        assert str(copy) in (copy / "work/data/train/wav.scp").read_text()
+        assert (copy / "work/timing.tsv").read_text() == (work / "timing.tsv").read_text()
+        assert outcome(copy / "work") == outcome(work)
+
+    def test_it_finishes_on_imported_features_and_keeps_them(self, small, tmp_path, cli):
+        options, work = small
+        for name in tiny.SIZES:
+            assert cli("import-features", work / "data" / name / "feats.scp", tmp_path / "data" / name)[0] == 0
+        imported = (tmp_path / "data/train/feats.scp").read_bytes()
+        done = recipe("librispeech", *options, "--work", tmp_path, "--nj", 1)
+        assert (tmp_path / "data/train/feats.scp").read_bytes() == imported
+        assert done.stdout.splitlines()[-1].startswith("best") and "no finished system" in done.stderr
+        assert {system for system, _ in rates(tmp_path)} == DEFAULT_ROWS and (tmp_path / "report.html").is_file()
 
     def test_slurm_gives_the_same_hypotheses(self, small, tmp_path):
         options, work = small

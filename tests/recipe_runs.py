@@ -1,0 +1,86 @@
+"""Running recipes as a user does, and the synthetic corpus in the layouts that they read."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import tiny
+
+ROOT = Path(__file__).resolve().parents[1]
+DEFAULT_ROWS = {"mono", "tri", "tri+C1L3R3.none", "tri+C1L3R3.hard", "tri+C1L3R3.soft", "best"}
+ENVIRONMENT = {"BAYESCTX_PYTHON": sys.executable}
+# The experiments expect CMUdict's phones, and a corpus of few words to speak letters.
+CMU_PHONES = {"a": "AA", "i": "IY", "u": "UW", "k": "K", "s": "S", "m": "M"}
+LETTERS = dict(zip(tiny.WORDS, "ABCDEFGHIJKL", strict=True))
+SETTINGS = """
+[lda]
+dim = 12
+splice = 2
+[polyphones]
+root_gaussians = 8
+[bootstrap]
+samples = 200
+"""
+
+
+def command(name, *options):
+    return [str(ROOT / "recipes" / name / "run.sh"), *map(str, options)]
+
+
+def recipe(name, *options, check=True, **environment):
+    settings = {"env": os.environ | ENVIRONMENT | environment, "cwd": "/", "capture_output": True, "text": True}
+    done = subprocess.run(command(name, *options), **settings)
+    assert not check or done.returncode == 0, done.stderr[-3000:]
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def rates(work):
+    """results.tsv as {(system, set): WER}, after checking it against the fixed format."""
+    header, *rows = (line.split("\t") for line in (work / "results.tsv").read_text().splitlines())
+    assert header == ["system", "set", "wer", "errors", "words", "hyp"]
+    for _, name, wer, errors, words, hyp in rows:
+        assert name in ("dev", "test") and (work / hyp).is_file()
+        assert float(wer) == pytest.approx(100 * int(errors) / int(words), abs=0.006)
+    return {(system, name): float(wer) for system, name, wer, *_ in rows}
+
+
+def write_corpora(folder):
+    """corpus/LibriSpeech and corpus/speechocean762, which share their audio, with lexicon.txt and settings.toml."""
+    plain, native, accented = folder / "plain", folder / "corpus/LibriSpeech", folder / "corpus/speechocean762"
+    tiny.write_corpus(plain)
+    (accented / "WAVE").mkdir(parents=True)
+    genders = []
+    for name in tiny.SIZES:
+        (accented / name).mkdir()
+        for table in ("utt2spk", "spk2gender"):
+            shutil.copy(plain / name / table, accented / name)
+        genders += (plain / name / "spk2gender").read_text().splitlines()
+        for key, *words in map(str.split, (plain / name / "text").read_text().splitlines()):
+            (speaker, take), text = key.split("-"), " ".join(map(LETTERS.get, words))
+            chapter = native / name / speaker / "1"
+            chapter.mkdir(parents=True, exist_ok=True)
+            shutil.copy(plain / name / f"{key}.wav", chapter / f"{speaker}-1-{take}.wav")
+            shutil.copy(plain / name / f"{key}.wav", accented / "WAVE")
+            _append(chapter / f"{speaker}-1.trans.txt", f"{speaker}-1-{take} {text}")
+            _append(accented / name / "text", f"{key} {text}")
+            _append(accented / name / "wav.scp", f"{key} WAVE/{key}.wav")
+    shutil.rmtree(plain)
+    for speaker, gender in map(str.split, genders):
+        _append(native / "SPEAKERS.TXT", f"{speaker} | {gender.upper()} | tiny")
+    for word, phones in tiny.LEXICON:
+        _append(folder / "lexicon.txt", " ".join([LETTERS[word], *map(CMU_PHONES.get, phones.split())]))
+    (folder / "settings.toml").write_text(tiny.SETTINGS + SETTINGS)
+
+
+def options_for(folder, corpus="corpus/LibriSpeech"):
+    """The options that suit a folder from `write_corpora`."""
+    return ["--corpus", folder / corpus, "--lexicon", folder / "lexicon.txt", "--config", folder / "settings.toml"]
+
+
+def _append(path, line):
+    with open(path, "a") as file:
+        print(line, file=file)
