@@ -41,6 +41,16 @@ def entry_argument(name: str, table: str) -> Callable[[Handler], Handler]:
     return click.argument(name, shell_complete=complete)
 
 
+def _note_defaults(context: click.Context, _parameter: click.Parameter, files: tuple[Path, ...]) -> None:
+    context.meta[DEFAULTS_VARIABLE] = files
+
+
+def _default_files() -> list[Path]:
+    """A recipe's own settings: those for the whole run, then those of this call's ``--defaults``."""
+    listed = os.environ.get(DEFAULTS_VARIABLE, "").split(os.pathsep)
+    return [*map(Path, filter(None, listed)), *click.get_current_context().meta.get(DEFAULTS_VARIABLE, ())]
+
+
 def configured(*tables: str) -> Callable[[Handler], Handler]:
     """Add ``--config`` and an option for each plain key of the tables; the handler gets ``config: Config``."""
     values, comments = defaults()
@@ -50,16 +60,12 @@ def configured(*tables: str) -> Callable[[Handler], Handler]:
 
     def decorate(handler: Handler) -> Handler:
         @functools.wraps(handler)
-        def with_config(config_files: tuple[Path, ...], default_files: tuple[Path, ...], **arguments: Any) -> Any:
+        def with_config(config_files: tuple[Path, ...], **arguments: Any) -> Any:
             changes: dict[str, dict[str, Any]] = {table: {} for table in tables}
             for table, key in keys:
                 if (value := arguments.pop(f"{table}__{key}")) is not None:
                     changes[table][key] = value
-            beneath = [
-                *map(Path, filter(None, os.environ.get(DEFAULTS_VARIABLE, "").split(os.pathsep))),
-                *default_files,
-            ]
-            return handler(config=Config.load(config_files, beneath=beneath).override(changes), **arguments)
+            return handler(config=Config.load(config_files, beneath=_default_files()).override(changes), **arguments)
 
         for table, key in reversed(keys):
             default, flag = values[table][key], key.replace("_", "-")
@@ -67,7 +73,9 @@ def configured(*tables: str) -> Callable[[Handler], Handler]:
             text = f"{comments[table, key]} [{table}.{key} = {default!r}]"
             click.option(names, f"{table}__{key}", type=type(default), default=None, help=text)(with_config)
         # Recipes pass their own settings this way, so that the user's --config still wins.
-        click.option("--defaults", "default_files", type=EXISTING_FILE, multiple=True, hidden=True)(with_config)
+        click.option(
+            "--defaults", type=EXISTING_FILE, multiple=True, hidden=True, expose_value=False, callback=_note_defaults
+        )(with_config)
         return click.option(
             "--config",
             "config_files",

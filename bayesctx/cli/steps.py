@@ -38,7 +38,9 @@ def unseen_sentences(data: Path, held_out: tuple[Path, ...]) -> None:
     from bayesctx.corpus.datadir import read_transcripts
 
     held = {words for each in held_out for words in read_transcripts(each).values()}
-    click.echo("".join(f"{' '.join(words)}\n" for words in read_transcripts(data).values() if words not in held), nl=False)
+    click.echo(
+        "".join(f"{' '.join(words)}\n" for words in read_transcripts(data).values() if words not in held), nl=False
+    )
 
 
 @command("search-settings", example="pilot")
@@ -46,7 +48,7 @@ def unseen_sentences(data: Path, held_out: tuple[Path, ...]) -> None:
 def search_settings(tuned: Path) -> None:
     """Write settings files that search with the language-model weight that tuning chose.
 
-    TUNED is an output of tune-first-pass. It gets search.toml, and adapted_search.toml for models of projected features.
+    TUNED is an output of tune-first-pass. It gets search.toml, and adapted_search.toml for projected features.
     """
     from bayesctx.rescore.estimate import write_search_settings
 

@@ -10,10 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from bayesctx.config import Config
-from bayesctx.corpus.datadir import DataDir
 from bayesctx.errors import InputError, NewerFileError
 from bayesctx.evaluate.results import (
     BEST,
@@ -25,8 +22,7 @@ from bayesctx.evaluate.results import (
     read_results,
 )
 from bayesctx.features.audio_options import AudioOptions
-from bayesctx.features.mfcc import MfccOptions
-from bayesctx.features.speech import Speech
+from bayesctx.features.front_end import front_end_of
 from bayesctx.features.transforms import TRANSFORMS_FILE, Transforms
 from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph, GraphOptions
 from bayesctx.jobs.provenance import Provenance, Source, StageRecord
@@ -38,6 +34,7 @@ from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
 from bayesctx.rescore.settings import Settings, settings_file
 from bayesctx.search.decode import DecodeOptions
+from bayesctx.system.listener import usual_mean
 from bayesctx.system.parts import LANG, Adaptation, Parts
 from bayesctx.system.rows import stale_rows, why_stale
 from bayesctx.train.adaptation.adapt import ADAPTIVE_FILES, FIRST_PASS_FILE, AdaptiveModel, AdaptOptions
@@ -46,7 +43,6 @@ from bayesctx.train.adaptation.fmllr import FmllrOptions
 log = logging.getLogger(__name__)
 _AGAIN = "Run the recipe again."
 _UNRECORDED = "If an earlier release made this work folder, run the recipe again: it adds the records."
-_MEAN_UTTERANCES = 100
 
 
 @dataclass(frozen=True)
@@ -114,7 +110,7 @@ def make_system(work: Path, name: str, out: Path, config: Config) -> None:
         raise InputError("the system would be written among its own sources", out, remedy="Choose a new folder.")
 
     def build(stage: Stage) -> None:
-        mean = _usual_mean(train, parts, config.build("audio", AudioOptions))
+        mean = usual_mean(train, parts.front_end, config.build("audio", AudioOptions))
         replace(parts, usual_mean=mean, letters=_is_spelt(row.lang)).save(stage.out)
         row.lang.save(stage.out / LANG)
         log.info("%s: the system %s, for audio at %d Hz or more.", out, name, parts.rate)
@@ -146,7 +142,7 @@ def find_row(work: Path, name: str, config: Config, provenance: Provenance | Non
         return files[-1]
 
     model = AcousticModel.load(part(_model_of(decoding), "model"))
-    MfccOptions.from_settings(model.features)
+    front_end_of(model.features)
     part(decoding.input(LM_FILE), "language model")
     graph = DecodingGraph.load(part(decoding.input(GRAPH_FILE), "graph").parent)
     compiling = _maker(provenance, decoding.input(GRAPH_FILE), home)
@@ -224,16 +220,3 @@ def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) 
 
 def _is_spelt(lang: Lang) -> bool:
     return all(entry.phones in (letters(entry.word), (NOISE_NAME,)) for entry in lang.entries())
-
-
-def _usual_mean(train: Path, parts: Parts, audio: AudioOptions) -> np.ndarray | None:
-    """The mean statics of an even sample of the training audio; None if that is out of reach."""
-    try:
-        utterances = list(DataDir.load(train, warning=lambda _: None).utterances.values())
-        sample = utterances[:: -(-len(utterances) // _MEAN_UTTERANCES)]
-        heard = [Speech.read(each, parts.mfcc, parts.rate, audio) for each in sample]
-    except InputError as error:
-        log.warning("The training audio cannot be read, so very short files will be recognised less well: %s", error)
-        return None
-    count = sum(each.audible_count for each in heard)
-    return np.sum([each.audible_sum for each in heard], axis=0) / count if count else None

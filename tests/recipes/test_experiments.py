@@ -33,7 +33,9 @@ def work(small, tmp_path_factory):
     options, finished = small
     work = shutil.copytree(finished, tmp_path_factory.mktemp("experiments") / "work")
     groups = ",".join([*ROWS, "isolated"])
-    recipe("librispeech", *options, "--work", work, "--nj", 1, "--stage", 8, "--experiments", groups, smaller_hours="0.04")
+    recipe(
+        "librispeech", *options, "--work", work, "--nj", 1, "--stage", 8, "--experiments", groups, smaller_hours="0.04"
+    )
     return work
 
 
