@@ -155,6 +155,10 @@ class Lang:
         return dict(words)
 
     @cached_property
+    def _looked_up(self) -> dict[str, int | None]:
+        return {}
+
+    @cached_property
     def tokeniser(self) -> "Tokeniser":
         """Reads running text as this lexicon's words."""
         from bayesctx.lang.tokeniser import Tokeniser  # slow to import, and transcribing reads no text
@@ -173,8 +177,10 @@ class Lang:
 
     def find(self, word: str) -> int | None:
         """The id of a word's `entry`."""
-        entry = self.entry(word)
-        return None if entry is None else self._exact[entry]
+        if word not in self._looked_up:
+            entry = self.entry(word)
+            self._looked_up[word] = None if entry is None else self._exact[entry]
+        return self._looked_up[word]
 
     def is_silent(self, word: str) -> bool:
         """Whether the word stands for silence, as ``<s>`` does."""
@@ -182,7 +188,7 @@ class Lang:
 
     def spoken(self, words: Iterable[str]) -> list[str]:
         """The words without those that stand for silence: one for each of `word_ids`."""
-        return [word for word in words if not self.is_silent(word)]
+        return [word for word in words if word in self._exact or fold(word) not in self.silent_words]
 
     def transcript(self, written: Sequence[str]) -> Sequence[str]:
         """The words of a data directory's transcript.
@@ -192,8 +198,8 @@ class Lang:
         """
         text = " ".join(word for word in written if word[0] != "<")
         is_published = text.isascii() and text.isupper() and not _RUNNING_TEXT.search(text)
-        if is_published or all(map(self.entry, self.spoken(written))):
-            return self.spoken(written)
+        if is_published or None not in map(self.find, self.spoken(written)):
+            return written
         return self.tokeniser.words(written)
 
     def transcript_ids(self, written: Sequence[str]) -> np.ndarray:

@@ -46,6 +46,8 @@ _LINK = (
 _RUN = regex.compile(rf"{_LETTER}(?:{_LETTER}|{_LINK})*(?:(?<=\p{{WB=Hebrew_Letter}})')?", regex.V1)
 _UNSPACED_CHARACTER = regex.compile(rf"(?={_UNSPACED})\X", regex.V1)
 _JOINT = regex.compile(rf"[{regex.escape(APOSTROPHES + HYPHENS)}]|(?i:n(?=['\u2019]t\b))")
+# In the capitals of the published corpora, ANNE'S and O'ER are single words, though L'AMI is two.
+_ENGLISH_APOSTROPHE = regex.compile(r"^O'|'(S|D|T|M|LL|RE|VE)$")
 _NOTE = regex.compile(NOTE)
 _CHUNK = regex.compile(r"[^ ]+")
 
@@ -181,7 +183,8 @@ class Tokeniser:
                         cuts.update(joint.span())
                         yield _Piece(*joint.span(), is_dropped=True)
                     elif _is_corpus_style(run[0]):
-                        cuts.update([joint.end()] if joint[0] == "'" else [])  # L'AMI is cut, but ANNE'S is not
+                        if joint[0] == "'" and not _ENGLISH_APOSTROPHE.search(run[0]):
+                            cuts.add(joint.end())
                     elif joint[0] in APOSTROPHES:
                         cuts.update(joint.span())
                         if self._entry(chunk[start : joint.end()]) and end - joint.end() > 2:

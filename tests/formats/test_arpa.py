@@ -178,10 +178,8 @@ def test_other_tools_files_give_every_line_that_they_list(shared, name):
 @pytest.mark.parametrize("word", ["quoi\u00a0?", "10\u00a0000", "a\u3000b", "\u00a0", "fin\u202f"])
 @pytest.mark.parametrize("backoff", ["", "\t-0.1"])
 def test_only_ascii_white_space_parts_a_line(tmp_path, word, backoff):
-    text = (
-        f"\\data\\\nngram 1=2\nngram 2=1\n"
-    text += f"\\1-grams:\n-1\ta\n-3\t{word}{backoff}\n\\2-grams:\n-1\ta {word}\n\\end\\\n"
-    )
+    entries = f"\\1-grams:\n-1\ta\n-3\t{word}{backoff}\n\\2-grams:\n-1\ta {word}\n"
+    text = f"\\data\\\nngram 1=2\nngram 2=1\n{entries}\\end\\\n"
     (tmp_path / "lm").write_text(text, encoding="utf-8")
     model = read_arpa(tmp_path / "lm")
     assert model.symbols == ("a", word) and model.orders[1].symbols.tolist() == [[0, 1]]

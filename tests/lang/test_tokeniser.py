@@ -33,7 +33,7 @@ def lang_of(entries, language=""):
         ("l'arc-en-ciel l'inconnu", "l' arc-en-ciel arc en ciel", "l' arc-en-ciel l' inconnu"),
         ("dog's didn't dóna-m'ho", "dog 's did n't dóna -m' ho", "dog 's did n't dóna -m' ho"),
         ("don't well-off", "don t well", "don't well-off"),
-        ("ANNE'S BOYS'", "anne 's boys", "anne's boys"),
+        ("ANNE'S BOYS' O'ER", "anne 's boys o' er", "anne's boys o'er"),
         ("“C++,” (U.S.) “in.” ‘’em", "c++ c u.s. u s in in. 'em em", "c++ u.s. in 'em"),
         ("one two [door closes]", "one two door closes", "one two [door_closes]"),
         ("one[a b], <c d>two {e f}. 【笑 声】", "one two", "one [a_b] <c_d> two {e_f} 【笑_声】"),
