@@ -1,10 +1,15 @@
-"""How inner loops are compiled: by numba, cached on disk, with no bounds checks (their wrappers check)."""
+"""How inner loops are compiled: by numba, cached on disk, with no bounds checks (their wrappers check).
+
+The cache is improved through numba's private parts. Where a release of numba has changed them, its own cache is used.
+"""
 
 import contextlib
 import fcntl
 import hashlib
+import inspect
 import os
 import pickle
+import pkgutil
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,8 +18,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import IndexDataCacheFile
-from numba.core.registry import cpu_target
 
 # Everything but the flags that assume finite values: searches use infinity for "unreached".
 _FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
@@ -22,11 +25,28 @@ _PATIENCE = 120.0  # seconds to wait for another job's compiler, which may have 
 
 _sources: dict[str, str] = {}  # the digest of each file with kernels, as it was when imported
 
-# Or every worker would load numba's own implementations again, which takes half a second.
-os.register_at_fork(before=lambda: cpu_target.target_context.refresh())
+
+def _private(name: str) -> Any:
+    """A part of numba that is outside its public interface, or None if this release lacks it."""
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
 
 
-class _FilePerKey(IndexDataCacheFile):
+def _load_implementations() -> None:
+    """Or every worker would load numba's own implementations again, which takes half a second."""
+    if refresh := _private("numba.core.registry:cpu_target.target_context.refresh"):
+        refresh()
+
+
+os.register_at_fork(before=_load_implementations)
+_NumbaCacheFile: Any = _private("numba.core.caching:IndexDataCacheFile") or object
+_CACHE_METHODS = {"load": ["key"], "save": ["key", "data"], "_load_data": ["name"], "_save_data": ["name", "data"]}
+_CACHE_FIELDS = ("_version", "_index_name", "_index_path")
+
+
+class _FilePerKey(_NumbaCacheFile):
     """A cache that many jobs can fill at once, and that notices a change in anything compiled into the kernel.
 
     numba numbers its files through an unlocked index, so two jobs that compile for different processors or argument
@@ -44,10 +64,15 @@ class _FilePerKey(IndexDataCacheFile):
         return f"{self._index_name.removesuffix('.nbi')}.{hashlib.sha256(repr(recipe).encode()).hexdigest()[:20]}.nbc"
 
     def save(self, key: Any, data: Any) -> None:
+        if not _is_known_key(key):
+            super().save(key, data)
+            return
         with contextlib.suppress(OSError):  # a full disk only costs compiling again
             self._save_data(self._name(key), data)
 
     def load(self, key: Any) -> Any:
+        if not _is_known_key(key):
+            return super().load(key)
         name = self._name(key)
         if (data := self._read(name)) is None:
             self._wait_for_turn()
@@ -71,6 +96,22 @@ class _FilePerKey(IndexDataCacheFile):
                     return
                 except BlockingIOError:
                     time.sleep(0.05)
+
+
+def _is_known_key(key: Any) -> bool:
+    """Whether a key of numba's still starts with the kernel's argument types."""
+    return isinstance(key, tuple) and bool(key) and isinstance(key[0], tuple | list)
+
+
+def _known_cache_files(compiled: Any) -> Any:
+    """The object that holds a kernel's cache files, if it still has everything that `_FilePerKey` relies on."""
+    files = getattr(getattr(compiled, "_cache", None), "_cache_file", None)  # there is none under NUMBA_DISABLE_JIT
+    if type(files) is not _NumbaCacheFile or not all(hasattr(files, name) for name in _CACHE_FIELDS):
+        return None
+    for name, parameters in _CACHE_METHODS.items():
+        if not callable(method := getattr(files, name, None)) or [*inspect.signature(method).parameters] != parameters:
+            return None
+    return files if hasattr(compiled, "compile") else None
 
 
 def _ingredients(function: FunctionType, visited: set[FunctionType]) -> Iterator[Any]:
@@ -97,8 +138,8 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
         compiled = numba.njit(cache=True, fastmath=_FAST_MATH, **options)(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
         return numba.njit(fastmath=_FAST_MATH, **options)(function)
-    if hasattr(compiled, "_cache"):  # not under NUMBA_DISABLE_JIT
-        source, files = function.__code__.co_filename, compiled._cache._cache_file
+    if files := _known_cache_files(compiled):
+        source = function.__code__.co_filename
         with contextlib.suppress(OSError):
             _sources[source] = hashlib.sha256(Path(source).read_bytes()).hexdigest()
         files.__class__ = _FilePerKey
@@ -108,10 +149,10 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
     return compiled
 
 
-def _within(stack: contextlib.ExitStack, call: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def wrapped(signature: Any) -> Any:
+def _within(stack: contextlib.ExitStack, call: Callable[..., Any]) -> Callable[..., Any]:
+    def wrapped(*arguments: Any, **keywords: Any) -> Any:
         with stack:
-            return call(signature)
+            return call(*arguments, **keywords)
 
     return wrapped
 
@@ -128,4 +169,5 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def bare_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a kernel that allocates nothing. It then counts no references, which dominate some tight loops."""
-    return _compile(function, _nrt=False)
+    has_option = _private("numba.core.cpu:CPUTargetOptions._nrt") is not None
+    return _compile(function, _nrt=False) if has_option else _compile(function)

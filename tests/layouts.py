@@ -63,7 +63,10 @@ def noise_speech(train_speakers=6):
 
 
 def write_wsj(folder, speech, *, merged=False, upper=False, separator="-"):
-    """Half of the training speakers are WSJ0's (si84) and the rest WSJ1's; dev is dev93 and test is eval92."""
+    """Half of the training speakers are WSJ0's (si84) and the rest WSJ1's; dev is dev93 and test is eval92.
+
+    Their 5k editions lack the last utterance.
+    """
 
     def place(disc, relative):
         path = Path(folder, "" if merged else disc.replace("-", separator), relative.upper() if upper else relative)
@@ -96,6 +99,8 @@ def write_wsj(folder, speech, *, merged=False, upper=False, separator="-"):
             _write(place(home[0], f"{home[1]}/{speaker}/{speaker}c0200.dot"), dot)
         withdrawn = ["11_2_1:wsj0/si_tr_s/401/401c0201.wv1"] if first == "0" else []
         _write(place(index_disc, index), lines + withdrawn)
+        if (small := index.replace("h1_p0", "h2_p0").replace("si_et_20", "si_et_05")) != index:
+            _write(place(index_disc, small), lines[:-1])
     _write(place("11-13.1", "wsj0/doc/spkrinfo.txt"), ["; ID  Gender  Site", "---  ---  ---", *genders])
 
     sentences = [[f"{w}." if len(w) == 1 else w for w in words] for _, said in train for words, _ in said]
@@ -103,6 +108,7 @@ def write_wsj(folder, speech, *, merged=False, upper=False, separator="-"):
     preamble = "The format is:\n\\data\\\nngram 1=nr\n\\1-grams:\n\\end\\\n\n"
     trigram, bigram = ((preamble + _arpa(sentences, vocabulary, order)).encode() for order in (3, 2))
     place("13-32.1", "wsj1/doc/lng_modl/base_lm/tcb20onp.z").write_bytes(trigram)  # plain text, despite its name
+    place("13-32.1", "wsj1/doc/lng_modl/base_lm/bcb05onp.z").write_bytes(ncompress.compress(bigram))
     place("13-32.1", "wsj1/doc/lng_modl/base_lm/bcb20onp.z").write_bytes(ncompress.compress(bigram))
     place("11-13.1", "wsj0/doc/lng_modl/base_lm/bcb20onp.z").write_bytes(ncompress.compress(bigram))
     return Path(folder)

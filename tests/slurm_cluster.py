@@ -1,6 +1,7 @@
 """A real Slurm of two nodes on this machine's loopback, for tests marked `slow`."""
 
 import contextlib
+import json
 import os
 import shutil
 import socket
@@ -41,6 +42,8 @@ MaxArraySize={max_array_size}
 NodeName=n1 NodeHostname={host} NodeAddr={address} Port={ports[1]} CPUs=2 RealMemory=64000
 NodeName=n2 NodeHostname={host} NodeAddr={address} Port={ports[2]} CPUs=2 RealMemory=64000
 PartitionName=main Nodes=n1,n2 Default=YES State=UP
+PartitionName=short Nodes=n1,n2 MaxTime=10 State=UP
+PartitionName=hidden Nodes=n1,n2 Hidden=YES State=UP
 """
 
 
@@ -74,17 +77,41 @@ def slurm_cluster(max_array_size=1001):
         stack.enter_context(_daemon(home, "slurmctld", "-D", "-c"))
         for node in ("n1", "n2"):
             stack.enter_context(_daemon(home, "slurmd", "-D", "-N", node))
-        _wait_for(lambda: ask("sinfo", "--noheader", "--Node", "--format=%t").split() == ["idle", "idle"], home)
+        _wait_for(
+            lambda: ask("sinfo", "--noheader", "--Node", "-pmain", "--format=%t").split() == ["idle", "idle"], home
+        )
         try:
             yield home
         finally:
-            ask("scancel", "--partition=main")
+            for partition in ("main", "short", "hidden"):
+                ask("scancel", f"--partition={partition}")
             _wait_for(lambda: not ask("squeue", "--noheader"), home)
 
 
 def ask(*command):
     """What a Slurm command prints."""
     return subprocess.run(command, capture_output=True, text=True).stdout.strip()
+
+
+@contextlib.contextmanager
+def as_ordinary_user():
+    """Have Slurm's commands run as `nobody`, from whom Slurm hides things; gives a folder that this user can write."""
+    if not shutil.which("setpriv"):
+        pytest.skip("needs setpriv")
+    with tempfile.TemporaryDirectory(prefix="slurm-user-") as name:
+        folder = Path(name)
+        folder.chmod(0o777)
+        for program in ("sbatch", "squeue", "scancel", "scontrol"):
+            call = f'setpriv --reuid=nobody --regid=nogroup --clear-groups {shutil.which(program)} "$@"'
+            (folder / program).write_text(f"#!/bin/sh\ncd {folder} && exec {call}\n")
+            (folder / program).chmod(0o755)
+        with mock.patch.dict(os.environ, PATH=f"{folder}{os.pathsep}{os.environ['PATH']}"):
+            yield folder
+
+
+def write_environment(_task, path):
+    """A shard that shows what its job was given."""
+    path.write_text(json.dumps(dict(os.environ)))
 
 
 def _address_of(host):

@@ -3,6 +3,7 @@
 import fcntl
 import importlib
 import multiprocessing
+import subprocess
 import sys
 
 import numba
@@ -60,6 +61,50 @@ def test_only_edits_that_reach_a_kernel_compile_it_again(package):
         path = package / f"{name}.py"
         path.write_text(path.read_text().replace(old, new))
         assert run_afresh() == expected, name
+
+
+# Each stands for a later numba: it works as before, but a private part that we use has another name or shape.
+RENAMED_CLASS = """
+old = caching.IndexDataCacheFile
+del caching.IndexDataCacheFile, registry.cpu_target
+import bayesctx.kernels
+caching.IndexDataCacheFile = old
+"""
+CHANGED_METHOD = """
+read = caching.IndexDataCacheFile._load_data
+caching.IndexDataCacheFile._load_data = lambda self, name, strict: read(self, name)
+caching.IndexDataCacheFile.load = lambda self, key: (name := self._load_index().get(key)) and self._load_data(name, 1)
+"""
+CHANGED_KEY = """
+key = caching.Cache._index_key
+caching.Cache._index_key = lambda *arguments: repr(key(*arguments))
+"""
+
+
+def test_a_later_numba_falls_back_on_its_own_cache(package):
+    script = f"""
+import importlib, os, sys
+import numba
+from numba.core import caching, registry
+numba.njit(lambda: 0)()
+for number, change in enumerate({[RENAMED_CLASS, CHANGED_METHOD, CHANGED_KEY]!r}):
+    if not os.fork():
+        numba.config.CACHE_DIR = f"cache{{number}}"
+        exec(change)
+        for _ in range(2):
+            total = importlib.reload(importlib.import_module("sample.main")).total
+            print(total(2), bool(total.stats.cache_hits), flush=True)
+        os._exit(0)
+    os.wait()
+"""
+    done = subprocess.run([sys.executable, "-c", script], cwd=package.parent, capture_output=True, text=True)
+    assert done.stdout.splitlines() == ["121 False", "121 True"] * 3, done.stderr
+    assert len(list(package.parent.glob("cache?/*/main.total*.nbi"))) == 3  # our own cache keeps no index
+
+
+def test_this_numba_uses_our_cache(package):
+    run_afresh()
+    assert list(package.glob("__pycache__/main.total*.nbc")) and not list(package.glob("__pycache__/*.nbi"))
 
 
 def test_a_cut_cache_file_is_compiled_again(package):

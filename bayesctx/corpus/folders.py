@@ -1,13 +1,24 @@
 """Finding a published corpus's files, in whatever letter case and wrapping folders a copy has."""
 
+import heapq
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from bayesctx.errors import InputError
+from bayesctx.errors import InputError, Report, warn
 from bayesctx.formats.audio import AUDIO_SUFFIXES, COMMON_SUFFIXES
 
 _MAX_FOLDERS_SEARCHED = 2000  # so that a wrong folder, such as a home folder, is refused quickly
+
+
+class _Candidate(NamedTuple):
+    """A folder that is still to be searched; the least comes first."""
+
+    is_unlikely: bool
+    level: int
+    path: Path
 
 
 def listing(folder: Path | None) -> dict[str, Path]:
@@ -26,13 +37,37 @@ def child(folder: Path | None, relative: str) -> Path | None:
     return folder
 
 
-def folders_under(top: Path, depth: int, stop: Callable[[Path], bool] = lambda _: False) -> Iterator[Path]:
-    """`top`, then the folders up to `depth` levels below it, nearest first; none below where `stop` holds."""
-    queue = [(Path(os.path.abspath(top)), 0)]
-    for folder, level in queue:
+def folders_under(
+    top: Path,
+    depth: int,
+    stop: Callable[[Path], bool] = lambda _: False,
+    *,
+    likely: str = "",
+    give_up: Report = warn,
+) -> Iterator[Path]:
+    """`top`, then the folders up to `depth` levels below it, nearest first; none below where `stop` holds.
+
+    Folders with the pattern `likely` in their names, and all below them, come before the others. That finds a corpus
+    among many, where the search would otherwise give up first.
+    """
+    queue, searched = [_Candidate(True, 0, Path(os.path.abspath(top)))], 0
+    is_cut_short = False
+    while queue:
+        is_unlikely, level, folder = heapq.heappop(queue)
         yield folder
-        if level < depth and len(queue) < _MAX_FOLDERS_SEARCHED and not stop(folder):
-            queue += [(path, level + 1) for path in listing(folder).values() if path.is_dir()]
+        if level == depth or stop(folder):
+            continue
+        if searched == _MAX_FOLDERS_SEARCHED:
+            is_cut_short = True
+            continue
+        searched += 1
+        for name, path in listing(folder).items():
+            if os.path.isdir(path):
+                is_named_so = bool(likely and re.search(likely, name))
+                heapq.heappush(queue, _Candidate(is_unlikely and not is_named_so, level + 1, path))
+    if is_cut_short:
+        remedy = "Give the corpus's own folder, not one far above it."
+        give_up(InputError(f"the search gave up after {searched} folders", top, remedy=remedy))
 
 
 def files_under(top: Path) -> Iterator[Path]:

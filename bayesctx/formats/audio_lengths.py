@@ -83,8 +83,7 @@ def corrected_size(file: BinaryIO, name: str, damaged: Report) -> Patch | None:
     if claimed <= held + 1 and _holds_no_samples(file, end, length, field.order):
         return None
     if claimed < held and b"RIFF" in _bytes(file, end, 5):
-        warn(InputError("another WAV file follows the first, and is not read", name, remedy="Join them with sox."))
-        return None
+        raise InputError("another WAV file follows the first", name, remedy="Join recordings with sox, not with cat.")
     if held >> 8 * field.width:
         raise InputError("this file is too long for its header, at over 4 GB", name, remedy="Convert it to FLAC.")
     if claimed not in _PLACEHOLDER_SIZES and not claimed >= max(_STREAMED_SIZE, held):

@@ -165,8 +165,9 @@ def _decode_with_program(file: BinaryIO, name: str, out: BinaryIO, damaged: Repo
             shutil.copyfileobj(file, copy)
             copy.flush()
             source = copy.name
+        fill_gaps = f"aresample=async=1:first_pts=0:min_comp={_LEAST_GAP_SECONDS}"
         command = ["ffmpeg", "-nostdin", "-v", "error", "-format_whitelist", _DEMUXERS, "-protocol_whitelist", "file"]
-        command += ["-i", f"file:{source}", "-map", "0:a:0", "-af", "aresample=async=1:first_pts=0"]
+        command += ["-i", f"file:{source}", "-map", "0:a:0", "-af", fill_gaps]
         command += ["-map_metadata", "-1", "-c:a", "pcm_s16be", "-f", "au", "pipe:1"]
         done = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=out, stderr=subprocess.PIPE)
     said = done.stderr.decode(errors="replace").strip()

@@ -5,6 +5,7 @@ import hashlib
 import math
 import os
 import pickle
+import re
 import shlex
 import sys
 import time
@@ -17,9 +18,14 @@ from bayesctx.config import Config
 from bayesctx.jobs.files import remove_own_folder
 from bayesctx.jobs.options import JobOptions, SlurmOptions
 from bayesctx.jobs.schedulers import SCRIPT, Ending, KaldiWrapper, Scheduler, Slurm
-from bayesctx.jobs.shard import Fate, Shard, exit_cause, note
+from bayesctx.jobs.shard import Fate, Shard, Share, exit_cause, note
 
 _LOG_TAIL_BYTES = 1 << 16
+# What a job needs of our environment. The script lies on a shared disk, so nothing else, such as a token, goes in it.
+_KEPT_VARIABLES = re.compile(
+    r"(BAYESCTX|NUMBA|LC)_[A-Z0-9_]+|HOME|LANG|XDG_CACHE_HOME|LD_LIBRARY_PATH|TORCH_HOME|HF_(HOME|HUB_CACHE|HUB_OFFLINE)"
+    r"|PYTHON(HOME|UTF8|PYCACHEPREFIX|DONTWRITEBYTECODE)"
+)
 
 
 @dataclass
@@ -47,7 +53,8 @@ class Cluster:
         folder = self._rounds / uuid.uuid4().hex[:12]
         folder.mkdir(parents=True)
         for job in jobs:
-            (folder / f"{job.number}.share").write_bytes(pickle.dumps((job.shards, job.log, self._work / "usage")))
+            share = Share(job.shards, job.log, self._work / "usage")
+            (folder / f"{job.number}.share").write_bytes(pickle.dumps(share))
         (folder / SCRIPT).write_bytes(os.fsencode(self._script(folder)))
         self._scheduler.submit(folder, count)
         waiting, pause = {job.number: job for job in jobs}, 0.02
@@ -101,8 +108,10 @@ class Cluster:
         return finished + [Fate(number, job.log, cause) for number in missing[:1]]  # it never reached the rest
 
     def _script(self, folder: Path) -> str:
-        """A job runs with this process's Python, modules and working folder, whatever the scheduler passes on."""
+        """A job runs with this process's Python, modules, caches and folder, whatever the scheduler passes on."""
         modules = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+        kept = sorted(filter(_KEPT_VARIABLES.fullmatch, os.environ))
+        variables = " ".join(f"{name}={shlex.quote(os.environ[name])}" for name in kept)
         return f"""\
 round={shlex.quote(str(folder))}
 waited=0
@@ -111,6 +120,7 @@ while [ ! -e "$round/$1.share" ] && [ $waited -lt {math.ceil(self._options.file_
     waited=$((waited + 1))
 done
 cd {shlex.quote(os.getcwd())} || exit
+export PATH="$PATH":{shlex.quote(os.environ.get("PATH", os.defpath))} {variables}
 export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 PYTHONPATH={shlex.quote(modules)}
 {shlex.quote(sys.executable)} -P -m bayesctx.jobs.worker "$round" "$1" && exit
 status=$?

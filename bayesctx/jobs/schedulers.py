@@ -1,6 +1,7 @@
 """Starting and watching a round's jobs: on Slurm, or through a command like Kaldi's ``queue.pl``."""
 
 import contextlib
+import logging
 import os
 import re
 import shlex
@@ -10,10 +11,12 @@ import time
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from bayesctx.errors import BayesctxError, InputError
 from bayesctx.jobs.options import SlurmOptions
+
+log = logging.getLogger(__name__)
 
 SCRIPT = "job.sh"  # in a round's folder; its argument is the job's number, from 1
 
@@ -28,6 +31,29 @@ _CAUSES = {
     "DEADLINE": "was lost when {} missed its deadline",
 }
 _MOST_FAILED_QUERIES = 20
+# Reasons for pending that lie in the request itself, so that no other job's end will clear them.
+_HOPELESS_REASON = re.compile(
+    r"Partition(TimeLimit|NodeLimit|Config)|BadConstraints|DependencyNeverSatisfied|MaxMemPerLimit"
+    r"|InvalidQOS|(QOS|Account)NotAllowed|(QOS|Assoc)Max\w*Per(Job|Node)\w*|QOSMin\w+"
+)
+_ORDINARY_REASONS = ("", "None", "Priority", "Resources")
+_QUIET_SECONDS = 60.0  # an ordinary wait is not worth a line before this
+_SETTINGS_REMEDY = "Check the [slurm] settings (conf/cluster.toml), which --config overrides."
+
+
+class _Task(NamedTuple):
+    """One job of an array. Ids are unique only within a cluster; "" is the local one."""
+
+    cluster: str
+    id: str
+
+
+class _Status(NamedTuple):
+    """A task's line in ``squeue``."""
+
+    state: str
+    partitions: str
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -63,27 +89,29 @@ class Slurm:
     def __init__(self, options: SlurmOptions, name: str) -> None:
         self._options, self._name = options, name
         self._array_size = 0
+        self._flags = [word for flag in options.flags for word in _split(flag, "slurm.flags")]
+        self._jobs: dict[_Task, int] = {}
+        self._shown_reasons: set[str] = set()
 
     def submit(self, folder: Path, count: int) -> None:
         options = self._options
         asked = {"partition": options.partition, "mem": options.memory, "time": options.time}
         flags = [f"--{key}={value}" for key, value in asked.items() if value]
-        flags += [word for flag in options.flags for word in _split(flag, "slurm.flags")]
-        self._array_size = self._array_size or _largest_array()
-        self._folder, self._jobs, self._endings = folder, dict[str, int](), dict[int, Ending]()
+        self._array_size = self._array_size or _largest_array(self._named_clusters())
+        self._folder, self._jobs, self._endings = folder, {}, dict[int, Ending]()
         for first in range(1, count + 1, self._array_size):
             size = min(self._array_size, count + 1 - first)
             # In a file pattern, Slurm reads % as a code, and a backslash turns the codes off.
             output = os.devnull if "\\" in str(folder) else f"{str(folder).replace('%', '%%')}/{first}+%a.out"
             script = f"#!/bin/sh\nset -- $(({first} + SLURM_ARRAY_TASK_ID))\n{(folder / SCRIPT).read_text('latin-1')}"
             ours = ["--parsable", f"--array=0-{size - 1}", f"--job-name={self._name}", f"--output={output}"]
-            done = _call(["sbatch", *flags, *ours], script.encode("latin-1"))
-            array = re.search(r"^(\d+)(;.*)?$", _text(done.stdout), re.MULTILINE)
+            done = _call(["sbatch", *flags, *self._flags, *ours], script.encode("latin-1"))
+            array = re.search(r"^(\d+);?(\S*)$", _text(done.stdout), re.MULTILINE)
             if done.returncode or not array:
-                remedy = "Check the [slurm] settings (conf/cluster.toml), which --config overrides."
-                raise InputError(f"Slurm refused the jobs: {_text(done.stderr)}", remedy=remedy)
-            self._jobs |= {f"{array[1]}_{index}": first + index for index in range(size)}
+                raise InputError(f"Slurm refused the jobs: {_text(done.stderr)}", remedy=_SETTINGS_REMEDY)
+            self._jobs |= {_Task(array[2], f"{array[1]}_{index}"): first + index for index in range(size)}
         self._pause, self._failures = min(1.0, options.poll_seconds), 0
+        self._submitted, self._hopeless = time.monotonic(), set[_Task]()
         self._next_query = time.monotonic() + self._pause
 
     def endings(self) -> dict[int, Ending]:
@@ -101,30 +129,73 @@ class Slurm:
         """Jobs end by themselves once they have reported."""
 
     def cancel(self) -> None:
-        with contextlib.suppress(InputError):
-            _call(["scancel", f"--name={self._name}"])
+        # A run that was killed has left no record of its cluster, so each that the settings allow is told.
+        for cluster in sorted({task.cluster for task in self._jobs}) or self._named_clusters():
+            with contextlib.suppress(InputError):
+                _call(["scancel", f"--name={self._name}", *_on(cluster)])
+
+    def _named_clusters(self) -> list[str]:
+        """Where ``sbatch`` may send the jobs."""
+        named = re.findall(r"(?:^| )(?:-M ?|--clusters?[= ])(\S+)", " ".join(self._flags))
+        return (named[-1] if named else os.environ.get("SBATCH_CLUSTERS", "")).split(",")
 
     def _query(self) -> None:
-        done = _call(["squeue", "--noheader", "--array", "--states=all", f"--name={self._name}", "--format=%i %T"])
-        self._failures = self._failures + 1 if done.returncode else 0
-        if self._failures >= _MOST_FAILED_QUERIES:
-            raise BayesctxError(f"Slurm does not answer: {_text(done.stderr)}. Run the command again once it does.")
-        if done.returncode:
+        if (statuses := self._statuses()) is None:
             return  # a busy controller often misses a query
-        states = dict(re.findall(r"^\s*(\d+_\d+) (\w+)", _text(done.stdout), re.MULTILINE))
         for task, job in self._jobs.items():
-            state = states.get(task)
-            if state in _CAUSES:
-                self._endings[job] = Ending(_CAUSES[state].format(f"Slurm job {task}"))
+            if task not in statuses:
+                lost = Ending(f"was cancelled or lost: Slurm has forgotten job {task.id}", True)
+                self._endings.setdefault(job, lost)
+            elif (state := statuses[task].state) in _CAUSES:
+                self._endings[job] = Ending(_CAUSES[state].format(f"Slurm job {task.id}"))
             elif state == "COMPLETED":
-                self._endings[job] = Ending(f"left no result from Slurm job {task} (is the folder shared?)", True)
-            elif state is None:
-                self._endings.setdefault(job, Ending(f"was cancelled or lost: Slurm has forgotten job {task}", True))
+                self._endings[job] = Ending(f"left no result from Slurm job {task.id} (is the folder shared?)", True)
+        self._explain_waiting({task: status for task, status in statuses.items() if status.state == "PENDING"})
+
+    def _statuses(self) -> dict[_Task, _Status] | None:
+        """Those of this round's tasks that Slurm still knows, or None if it did not answer."""
+        # Without --all, an ordinary user does not see even their own jobs in a hidden partition.
+        query = ["squeue", "--noheader", "--all", "--array", "--states=all", f"--name={self._name}"]
+        statuses = {}
+        for cluster in sorted({task.cluster for task in self._jobs}):
+            done = _call([*query, "--format=%i %T %P %r", *_on(cluster)])
+            if done.returncode:
+                self._failures += 1
+                if self._failures < _MOST_FAILED_QUERIES:
+                    return None
+                raise BayesctxError(f"Slurm does not answer: {_text(done.stderr)}. Run the command again once it does.")
+            for task_id, *fields in re.findall(r"^ *(\d+_\d+) (\w+) ?(\S*) ?(.*)", _text(done.stdout), re.MULTILINE):
+                statuses[_Task(cluster, task_id)] = _Status(*fields)
+        self._failures = 0
+        return {task: statuses[task] for task in self._jobs if task in statuses}
+
+    def _explain_waiting(self, pending: dict[_Task, _Status]) -> None:
+        """Show each reason once, and refuse to wait for one that can never clear."""
+        earlier, self._hopeless = self._hopeless, set()
+        for task, (_, partitions, reason) in pending.items():
+            # With several partitions, the reason is only that of the last one that Slurm tried.
+            if _HOPELESS_REASON.fullmatch(reason) and "," not in partitions:
+                if task in earlier:  # seen twice, since Slurm's first verdict on a new job can be a passing one
+                    setting = "Lower 'time' in [slurm]. " if re.search("Time|Wall", reason) else ""
+                    cause = f"Slurm job {task.id} can never start in the partition '{partitions}': {reason}"
+                    raise InputError(cause, remedy=setting + _SETTINGS_REMEDY)
+                self._hopeless.add(task)
+            elif reason not in self._shown_reasons:
+                is_ordinary = reason in _ORDINARY_REASONS
+                if not is_ordinary or time.monotonic() - self._submitted >= _QUIET_SECONDS:
+                    self._shown_reasons.add(reason)
+                    level = logging.INFO if is_ordinary else logging.WARNING
+                    log.log(level, "Slurm job %s is waiting in the queue; the reason given is %s.", task.id, reason)
 
 
-def _largest_array() -> int:
+def _on(cluster: str) -> list[str]:
+    """The option that sends a Slurm command to this cluster."""
+    return [f"--clusters={cluster}"] if cluster else []
+
+
+def _largest_array(clusters: list[str]) -> int:
     try:
-        settings = _text(_call(["scontrol", "show", "config"]).stdout)
+        settings = "\n".join(_text(_call(["scontrol", *_on(each), "show", "config"]).stdout) for each in clusters)
     except InputError:
         settings = ""
     limits = re.findall(r"(?:MaxArraySize|max_array_tasks) *= *([1-9]\d*)", settings)

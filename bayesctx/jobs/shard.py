@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol, TextIO
+from typing import Any, NamedTuple, Protocol, TextIO
 
 from bayesctx.errors import BayesctxError
 from bayesctx.jobs.files import written_aside
@@ -27,6 +27,14 @@ class Shard:
     work: Callable[[Any, Path], None]
     task: Any
     path: Path
+
+
+class Share(NamedTuple):
+    """What one cluster job is given."""
+
+    shards: Sequence[Shard]
+    log: Path
+    usage_folder: Path  # where it leaves its CPU time and peak memory
 
 
 @dataclass

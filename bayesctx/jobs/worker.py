@@ -7,24 +7,24 @@ import sys
 from pathlib import Path
 
 from bayesctx.jobs.files import written_aside
-from bayesctx.jobs.shard import Fate, note, portable, run_shard
+from bayesctx.jobs.shard import Fate, Share, note, portable, run_shard
 from bayesctx.jobs.timing import Meter
 
 
 def run_share(folder: Path, job: int) -> bool:
     """Run the job's shards and leave their fates in ``K.report``; gives whether all finished."""
-    meter, share = Meter(), folder / f"{job}.share"
-    shards, log, usage = pickle.loads(share.read_bytes())
-    note(log, f"job {job} is running on {socket.gethostname()}")
+    meter, listed = Meter(), folder / f"{job}.share"
+    share: Share = pickle.loads(listed.read_bytes())
+    note(share.log, f"job {job} is running on {socket.gethostname()}")
     fates = []
-    for shard in shards:
-        if not share.exists():  # the round was abandoned, and this scheduler could not be told
+    for shard in share.shards:
+        if not listed.exists():  # the round was abandoned, and this scheduler could not be told
             return False
         is_done = shard.path.exists()  # before the scheduler restarted this job
-        fates.append(Fate(shard.number, log) if is_done else portable(run_shard(shard, log)))
+        fates.append(Fate(shard.number, share.log) if is_done else portable(run_shard(shard, share.log)))
         if fates[-1].cause:
             break
-    meter.deposit(usage)
+    meter.deposit(share.usage_folder)
     with written_aside(folder / f"{job}.report") as aside:
         aside.write_bytes(pickle.dumps(fates))
     return not fates[-1].cause

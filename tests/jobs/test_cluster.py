@@ -1,19 +1,21 @@
 """Cluster runs against stand-ins for Slurm's commands and Kaldi's queue.pl."""
 
 import itertools
+import json
 import os
 import signal
 import threading
 from dataclasses import replace
 
 import pytest
+from slurm_cluster import write_environment
 from toy_stage import ROUND_A, ROUND_B, UNBROKEN, has_ended, wait_until
 
 from bayesctx.config import Config
 from bayesctx.errors import BayesctxError, InputError
 from bayesctx.jobs import schedulers
-from bayesctx.jobs.options import SlurmOptions
-from bayesctx.jobs.stage import ShardError
+from bayesctx.jobs.options import JobOptions, SlurmOptions
+from bayesctx.jobs.stage import ShardError, run_stage
 
 # Tasks run before sbatch returns, unless the file `hold` exists. The file `state` is a failed task's state.
 PROGRAMS = {
@@ -29,7 +31,7 @@ PROGRAMS = {
             }
             echo "${id}_$task $state" >> "$here/queue"
         done
-        echo "$id;cluster" """,
+        case $* in *-M*|*--clusters*) echo "$id;far";; *) echo "$id";; esac""",
     "squeue": '[ ! -e "$here/down" ] && cat "$here/queue"',
     "scancel": "",
     "scontrol": "echo 'MaxArraySize            = 2'",
@@ -38,7 +40,7 @@ PROGRAMS = {
         while [ "${1#JOB=}" = "$1" ]; do shift; done
         last=${1#JOB=1:}; log=$2; shift 2
         for job in $(seq $last); do
-            sh -c "$(echo "$* > $log 2>&1" | sed "s/JOB/$job/g")" || failed=1
+            env -i PATH="$PATH" sh -c "$(echo "$* > $log 2>&1" | sed "s/JOB/$job/g")" || failed=1
         done
         [ -z "$failed" ] || { echo 'queue.pl: some jobs failed'; exit 1; }""",
 }
@@ -104,6 +106,62 @@ def test_queries_are_batched_and_back_off(tmp_path, mock, monkeypatch):
     for now in range(150):  # noqa: B007 (the clock reads it)
         assert slurm.endings() == {}
     assert 10 <= len(calls(mock, "squeue")) <= 16
+
+
+def pending(tmp_path, mock, monkeypatch, line):
+    """A Slurm with one job that squeue shows so, and a clock on which every call is ten seconds after the last."""
+    (mock / "hold").touch(), (tmp_path / schedulers.SCRIPT).touch()
+    monkeypatch.setattr(schedulers.time, "monotonic", itertools.count(step=10).__next__)
+    slurm = schedulers.Slurm(settings(), "name")
+    slurm.submit(tmp_path, 1)
+    (mock / "queue").write_text(f"1_0 PENDING {line}\n")
+    return slurm
+
+
+@pytest.mark.parametrize(
+    "reason", ["PartitionTimeLimit", "QOSMaxWallDurationPerJobLimit", "AssocMaxMemPerJob", "DependencyNeverSatisfied"]
+)
+def test_a_reason_that_cannot_clear_is_an_error(tmp_path, mock, monkeypatch, reason):
+    slurm = pending(tmp_path, mock, monkeypatch, f"main {reason}")
+    assert slurm.endings() == {}
+    with pytest.raises(InputError, match=f"1_0 can never start in the partition 'main': {reason}"):
+        slurm.endings()
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["main Priority", "main QOSMaxJobsPerUserLimit", "main ReqNodeNotAvail, Reserved", "short,long PartitionTimeLimit"],
+)
+def test_any_other_reason_is_shown_once(tmp_path, mock, monkeypatch, caplog, line):
+    slurm = pending(tmp_path, mock, monkeypatch, line)
+    assert [slurm.endings() for _ in range(5)] == [{}] * 5
+    assert caplog.text.count(f"the reason given is {line.split(' ', 1)[1]}.") == 1
+
+
+@pytest.mark.parametrize("flags", [["--clusters=far"], ["--clusters", "near,far"], ["-M far"], ["-Mfar"]])
+def test_jobs_on_another_cluster_are_followed_and_cancelled(tmp_path, mock, flags):
+    (mock / "hold").touch(), (tmp_path / schedulers.SCRIPT).touch()
+    (mock / "squeue").write_text('#!/bin/sh\ncase $* in *=far) printf "CLUSTER: far\\n1_0 TIMEOUT main None\\n";; esac')
+    slurm = schedulers.Slurm(settings(flags=flags), "name")
+    slurm.submit(tmp_path, 1)
+    wait_until(slurm.endings)
+    assert "ran out of time" in slurm.endings()[1].cause
+    slurm.cancel()
+    assert calls(mock, "scancel") == ["scancel --name=name --clusters=far"]
+    schedulers.Slurm(settings(flags=flags), "earlier").cancel()
+    assert "scancel --name=earlier --clusters=far" in calls(mock, "scancel")
+
+
+def test_a_wrapper_that_exports_only_path_loses_no_setting(tmp_path, mock, monkeypatch):
+    def build(stage):
+        stage.keep(stage.map("look", write_environment, [0])[0], "seen")
+
+    kept = {"NUMBA_CACHE_DIR": str(tmp_path / "it's $here"), "BAYESCTX_ENCODING": "latin-1", "HF_HOME": "/models"}
+    for name, value in (kept | {"HF_TOKEN": "private"}).items():
+        monkeypatch.setenv(name, value)
+    run_stage("look", tmp_path / "out", inputs=[], options={}, build=build, jobs=JobOptions(cmd="queue.pl"))
+    seen = json.loads((tmp_path / "out/seen").read_text())
+    assert kept.items() <= seen.items() and "HF_TOKEN" not in seen
 
 
 @pytest.mark.parametrize("appears", [True, False])

@@ -4,11 +4,12 @@ import subprocess
 from dataclasses import replace
 
 import pytest
-from slurm_cluster import ask, slurm_cluster
+from slurm_cluster import as_ordinary_user, ask, slurm_cluster
 from toy_stage import ROUND_B, UNBROKEN, has_ended, wait_until
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
+from bayesctx.jobs import schedulers
 from bayesctx.jobs.options import SlurmOptions
 from bayesctx.jobs.stage import ShardError
 
@@ -81,7 +82,37 @@ def test_rerun_cancels_the_jobs_of_a_killed_run(toy, start):
     assert (rerun.wait(), toy.calls(), toy.results()) == (0, ROUND_B, UNBROKEN)
 
 
+def settings(**changes):
+    return replace(Config.load().build("slurm", SlurmOptions), poll_seconds=0.2, **changes)
+
+
 def test_unknown_partition_is_explained(toy):
-    settings = replace(Config.load().build("slurm", SlurmOptions), partition="nowhere")
     with pytest.raises(InputError, match=r"(?s)invalid partition.*\[slurm\] settings"):
-        toy.run(cmd="slurm", cluster=settings)
+        toy.run(cmd="slurm", cluster=settings(partition="nowhere"))
+
+
+def test_time_above_the_partitions_limit_is_an_error_and_leaves_no_job(toy):
+    with as_ordinary_user(), pytest.raises(InputError, match="'short': PartitionTimeLimit. Lower 'time'"):
+        toy.run(nj=2, cmd="slurm", cluster=settings(partition="short"))
+    wait_until(lambda: not ask("squeue", "--noheader"))
+
+
+def test_an_ordinary_user_follows_and_cancels_jobs_in_a_hidden_partition():
+    with as_ordinary_user() as folder:
+        (folder / schedulers.SCRIPT).write_text("touch started; exec sleep 100\n")
+        slurm = schedulers.Slurm(settings(partition="hidden"), "hidden")
+        slurm.submit(folder, 1)
+        wait_until(lambda: slurm.endings() or (folder / "started").exists())
+        assert not ask("squeue", "--noheader") and not slurm.endings()
+        slurm.cancel()
+        wait_until(slurm.endings)
+        assert slurm.endings()[1].cause.startswith("was cancelled with Slurm job")
+
+
+def test_a_held_job_says_why_it_waits(tmp_path, caplog):
+    (tmp_path / schedulers.SCRIPT).touch()
+    slurm = schedulers.Slurm(settings(flags=["--hold"]), "held")
+    slurm.submit(tmp_path, 1)
+    wait_until(lambda: slurm.endings() or "the reason given is JobHeld" in caplog.text)
+    assert not slurm.endings()
+    slurm.cancel()

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from bayesctx.corpus.datadir import Utterance, update_bytes, update_file
 from bayesctx.corpus.prepared import CorpusOptions, Part, write_parts
@@ -18,6 +19,10 @@ from bayesctx.lang.spelling import normalise
 log = logging.getLogger(__name__)
 
 _ARCHIVE = "https://downloads.asterisk.org/pub/telephony/sounds/releases/asterisk-core-sounds-{}-wav-1.6.1.tar.gz"
+_ARCHIVE_SHA256 = {
+    "en": "07ad543764567ea235d3a96dcd15ecce4521855efc295de6f5443299c331ec0b",
+    "es": "4486234639392254da452f03d835e89c37416367b11cc8c76bc8492151ac4ebe",
+}
 _DIGITS = {
     "en": "zero one two three four five six seven eight nine".split(),
     "es": "cero uno dos tres cuatro cinco seis siete ocho nueve".split(),
@@ -28,6 +33,12 @@ _PROMPT_NAME = re.compile(r"([\w-]+/)*\w[\w.-]*")
 _NOTE = re.compile(r"\[.*?\]|\(.*?\)|<.*?>")
 _LONE_DIGIT = re.compile(r"(?<!\w)(?<!\d[.,])\d(?!\w|[.,]\d)", re.ASCII)
 _UNCLEAR = re.compile(r"[\d#*@$%&/=+]|\w\.\w\w")  # the text does not say how these were read
+
+
+class _Prompt(NamedTuple):
+    id: str
+    audio: Path
+    text: str
 
 
 def prepare_demo(cache: Path, out: Path, language: str, options: CorpusOptions) -> None:
@@ -60,7 +71,7 @@ def fetch_prompts(cache: Path, language: str) -> Path:
     except BayesctxError as apt_error:
         log.info("%s; trying %s.", apt_error, url)
         try:
-            files = web_archive_files(url)
+            files = web_archive_files(url, _ARCHIVE_SHA256[language])
         except BayesctxError as error:
             remedy = f"Unpack {url} into this folder, and run again."
             raise InputError(f"the demo's audio could not be downloaded: {error}", cache, remedy=remedy) from None
@@ -74,12 +85,12 @@ def fetch_prompts(cache: Path, language: str) -> Path:
     return script
 
 
-def _read_prompts(script: Path, language: str) -> Iterator[tuple[str, Path, str]]:
-    """(id, audio, text) of the prompts whose words are certain; tones and silences have none."""
+def _read_prompts(script: Path, language: str) -> Iterator[_Prompt]:
+    """The prompts whose words are certain; tones and silences have none."""
     rows = [line.partition(":") for _, line in read_lines(script, "latin-1") if not line.startswith(";")]
     counts = Counter(name for name, _, _ in rows)
     for name, _, text in rows:
         text = " ".join(_LONE_DIGIT.sub(lambda digit: _DIGITS[language][int(digit[0])], _NOTE.sub("", text)).split())
         audio = script.parent / f"{name}.wav"
         if counts[name] == 1 and normalise(text) and not _UNCLEAR.search(text) and audio.is_file():
-            yield name.replace("/", "_"), audio, text
+            yield _Prompt(name.replace("/", "_"), audio, text)

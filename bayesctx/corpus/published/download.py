@@ -1,5 +1,6 @@
 """Fetching small archives into memory, from Debian (no root needed) or from the web."""
 
+import hashlib
 import http.client
 import io
 import lzma
@@ -21,7 +22,10 @@ _AR_HEADER_BYTES = 60
 
 
 def debian_files(packages: Sequence[str]) -> dict[str, bytes]:
-    """The files of some packages, by path. Nothing is installed, and the system's package lists stay as they are."""
+    """The files of some packages, by path. Nothing is installed, and the system's package lists stay as they are.
+
+    apt itself checks each package against the SHA-256 digest in Debian's signed lists.
+    """
     if not shutil.which("apt-get"):
         raise BayesctxError("apt-get is not installed")
     with tempfile.TemporaryDirectory(prefix="bayesctx-") as folder:
@@ -35,13 +39,16 @@ def debian_files(packages: Sequence[str]) -> dict[str, bytes]:
         return {name: data for deb in sorted(Path(folder).glob("*.deb")) for name, data in _deb_files(deb).items()}
 
 
-def web_archive_files(url: str) -> dict[str, bytes]:
-    """The files of a tar archive, by path."""
+def web_archive_files(url: str, sha256: str) -> dict[str, bytes]:
+    """The files of a tar archive, by path. It is opened only if it has this digest."""
     try:
         with urllib.request.urlopen(url, timeout=_SILENT_SECONDS) as response:
-            return _tar_files(response.read(), url)
+            content = response.read()
     except (OSError, http.client.HTTPException) as error:
         raise BayesctxError(f"{url} gave no answer ({error})") from None
+    if (found := hashlib.sha256(content).hexdigest()) != sha256:
+        raise BayesctxError(f"{url} is damaged or has changed: its SHA-256 checksum is {found}, not {sha256}")
+    return _tar_files(content, url)
 
 
 def _apt(folder: str, *arguments: str) -> None:

@@ -42,7 +42,7 @@ _ACCENTS = {f"dr{number}": name for number, name in enumerate(_REGIONS, 1)}
 
 def prepare_timit(corpus: Path, out: Path) -> None:
     """Write the sets with phone transcripts, lexicon.txt and scoring.map, and under words/ with word transcripts."""
-    root = next((folder for folder in folders_under(corpus, 4, _is_root) if _is_root(folder)), None)
+    root = next(filter(_is_root, folders_under(corpus, 4, _is_root, likely="timit|ldc93s1")), None)
     if root is None:
         raise not_found(corpus, "TIMIT", "TRAIN/DR1 to DR8 beside TEST", _SOURCE)
     parts = {}

@@ -1,4 +1,5 @@
 import gzip
+import hashlib
 import io
 import os
 import shutil
@@ -13,8 +14,9 @@ import pytest
 import soundfile
 from layouts import an4_speech, noise_speech, write_timit, write_wsj
 
+from bayesctx.corpus import folders
 from bayesctx.corpus.datadir import DataDir, read_transcripts
-from bayesctx.corpus.published import timit
+from bayesctx.corpus.published import demo, timit
 from bayesctx.corpus.published.wsj import normalise_transcript
 
 SETS = ("train", "dev", "test")
@@ -65,6 +67,10 @@ def test_the_corpus_is_never_the_output(cli, tmp_path):
         ("[<door] a [door>] [ring/] b [/ring] ~ ~~ . [cough]", "A B <NOISE>"),
         (r"<the> *nuclear* s:o !very \:COLON \!EXCLAMATION-POINT", "THE NUCLEAR SO VERY :COLON !EXCLAMATION-POINT"),
         (r"`em Corp; \(IN-PARENTHESIS pro(gram)-", "'EM CORP. (IN-PARENTHESES PRO(GRAM)-"),
+        (
+            "compaign reseachers approaches- share-holders *uh*-huh",
+            "CAMPAIGN RESEARCHERS APPROACHES SHAREHOLDERS UH-HUH",
+        ),
     ],
 )
 def test_wsj_transcript_rules(text, expected):
@@ -92,6 +98,27 @@ def test_wsj0_alone(prepare, cli, tmp_path):
     assert sum(sizes([train, dev])) == 17 and not train.speakers.keys() & dev.speakers.keys()
     assert "no audio (disc 11-1.1)" in prepare.messages
     assert "\\2-grams:" in (tmp_path / "out" / "lm.arpa").read_text()
+
+
+def test_wsj_5k_sets_go_together(prepare, tmp_path):
+    corpus = write_wsj(tmp_path / "wsj", noise_speech())
+    assert sizes(prepare("wsj", corpus, "--test", "eval92_5k")) == [18, 5, 5] and "vocabularies" not in prepare.messages
+    assert "\\3-grams:" not in (tmp_path / "out" / "lm.arpa").read_text()
+    assert sizes(prepare("wsj", corpus, "--test", "eval92_5k", "--dev", "dev93")) == [18, 6, 5]
+    assert "dev93 and eval92_5k have different vocabularies" in prepare.messages
+
+
+@pytest.mark.parametrize(("name", "write"), [("wsj", write_wsj), ("timit", write_timit)])
+def test_a_corpus_among_many_is_found_or_the_search_says_that_it_gave_up(
+    prepare, cli, tmp_path, monkeypatch, name, write
+):
+    monkeypatch.setattr(folders, "_MAX_FOLDERS_SEARCHED", 60)
+    corpora = put(tmp_path / "corpora", {f"corpus{n}/a/b/notes": "" for n in range(120)})
+    write(corpora / "unnamed/copy", noise_speech())
+    status, _, said = cli("prepare-corpus", name, corpora, tmp_path / "out")
+    assert status == 1 and "the search gave up after 60 folders" in said
+    (corpora / "unnamed").rename(corpora / name.upper())
+    assert sizes(prepare(name, corpora)) == [18, 6, 6]
 
 
 @pytest.mark.parametrize("upper", [True, False])
@@ -211,6 +238,8 @@ def test_demo_falls_back_on_the_publisher(cli, tmp_path, monkeypatch):
         monkeypatch.setattr("urllib.request.urlopen", opener)
         assert "Unpack https://" in cli(*arguments)[2]
     monkeypatch.setattr("urllib.request.urlopen", lambda *_, **__: io.BytesIO(archive))
+    assert "SHA-256 checksum" in cli(*arguments)[2] and not (tmp_path / "cache").exists()
+    monkeypatch.setitem(demo._ARCHIVE_SHA256, "es", hashlib.sha256(archive).hexdigest())
     assert cli(*arguments)[0] == 0
     assert (tmp_path / "out/digits_1.txt").read_text() == "Press uno.\n"
 
