@@ -36,7 +36,7 @@ def results(work: Path, config: Config) -> None:
     'best' is the row of fewest dev errors among those that make-system can turn into a finished system. A row is stale
     if a file that it was made from has changed since: the table names that file, and results.tsv leaves the row out.
     """
-    from bayesctx.evaluate.results import collect_results, results_table, with_best, write_results
+    from bayesctx.evaluate.results import collect_results, measure_of, results_table, with_best, write_results
     from bayesctx.jobs.provenance import Provenance
     from bayesctx.system.build import best_row
     from bayesctx.system.rows import stale_rows
@@ -47,4 +47,4 @@ def results(work: Path, config: Config) -> None:
     if best := best_row(work, rows, config, provenance):
         rows = with_best(rows, best)
     write_results(work, rows)
-    click.echo("\n".join(results_table(rows, stale)))
+    click.echo("\n".join(results_table(rows, stale, measure_of(work))))

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bayesctx.errors import InputError
-from bayesctx.evaluate.scoring import ErrorReport, score_files, token_map_beside
-from bayesctx.formats.text import parse_count, read_lines, write_lines
+from bayesctx.evaluate.rule import ScoringRule
+from bayesctx.evaluate.scoring import ErrorReport, score_files
+from bayesctx.formats.text import parse_count, read_lines, tsv_cells, write_tsv
 
 RESULTS_FILE = "results.tsv"
 BEST = "best"
@@ -40,8 +41,13 @@ def reference_of(work: Path, hyp: str, name: str) -> Path:
 
 
 def score_system(work: Path, hyp: str, name: str) -> ErrorReport:
-    """Score hypotheses for the set `name`, through the corpus's ``data/scoring.map`` if it has one."""
-    return score_files(reference_of(work, hyp, name), work / hyp, token_map=token_map_beside(work / "data" / name))
+    """Score hypotheses for the set `name`, by the corpus's scoring rule."""
+    return score_files(reference_of(work, hyp, name), work / hyp, rule=ScoringRule.beside(work / "data" / name))
+
+
+def measure_of(work: Path) -> str:
+    """The name of the error rate that a work folder's results give: WER, or CER if characters are counted."""
+    return "CER" if ScoringRule.beside(work / "data" / "dev").unit == "char" else "WER"
 
 
 def system_names(work: Path) -> list[str]:
@@ -81,7 +87,7 @@ def with_best(results: Sequence[Result], system: str) -> list[Result]:
 def write_results(work: Path, results: Sequence[Result]) -> None:
     """Write results.tsv."""
     rows = [(each.system, each.set, f"{each.wer:.2f}", str(each.errors), str(each.words), each.hyp) for each in results]
-    write_lines(work / RESULTS_FILE, map("\t".join, [_HEADER, *rows]))
+    write_tsv(work / RESULTS_FILE, [_HEADER, *rows])
 
 
 def read_results(work: Path) -> list[Result]:
@@ -90,7 +96,7 @@ def read_results(work: Path) -> list[Result]:
     if not path.is_file():
         raise InputError(f"there is no {RESULTS_FILE} here", work, remedy="Run 'bayesctx results' first.")
     for number, line in list(read_lines(path))[1:]:
-        fields = line.split("\t")
+        fields = tsv_cells(line)
         if len(fields) != len(_HEADER):
             raise InputError(
                 f"this line has {len(fields)} fields, not 6", path, number, "Run 'bayesctx results' again."
@@ -100,12 +106,14 @@ def read_results(work: Path) -> list[Result]:
     return results
 
 
-def results_table(results: Sequence[Result], stale: Mapping[str, str] | None = None) -> Iterator[str]:
+def results_table(
+    results: Sequence[Result], stale: Mapping[str, str] | None = None, measure: str = "WER"
+) -> Iterator[str]:
     """Lines for a terminal: a row for each system, with dev and test side by side. `stale` rows have reasons."""
     cells = {(each.system, each.set): each for each in results}
     systems = list(dict.fromkeys(each.system for each in results))
     width = max(map(len, ["system", *systems, *(stale or ())]))
-    yield f"{'system':<{width}}  dev WER  test WER"
+    yield f"{'system':<{width}}  dev {measure}  test {measure}"
     for system, reason in (stale or {}).items():
         yield f"{system:<{width}}  {'stale':>7}  {'stale':>8}  ({reason})"
     for system in systems:

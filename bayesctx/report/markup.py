@@ -4,10 +4,12 @@ import html
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING
 
 from bayesctx.evaluate.bootstrap import Interval
+
+if TYPE_CHECKING:  # pages without charts must not wait for matplotlib
+    from matplotlib.figure import Figure
 
 ABSENT = "–"
 _LONG_CELL = 28  # characters; a longer cell may wrap
@@ -101,7 +103,7 @@ class Chart:
 
     name: str
     caption: str
-    figure: Figure
+    figure: "Figure"
 
 
 Block = Html | Table | Chart

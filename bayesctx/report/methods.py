@@ -47,14 +47,17 @@ def adapted_chain(run: Run, costs: Costs) -> Iterator[Block]:
     series = {
         name: [each.outcomes[name].wer if name in each.outcomes else None for each in steps] for name in ("dev", "test")
     }
-    figure = plots.dots([each.name for each in steps], series, "WER (%)")
+    figure = plots.dots([each.name for each in steps], series, f"{run.measure} (%)")
     yield Chart("adapted-chain", "The error rate after each step.", figure)
     caption = (
         f"Each step's gain and cost: the share of {run.shown} errors that it saves, in per cent, and the CPU seconds "
         "that it adds, for training and for recognising dev and test."
     )
     yield Table(
-        caption, ["Step", "Builds on", "Dev WER", "Test WER", "Reduction", "Since tri", "CPU s"], rows, labels=2
+        caption,
+        ["Step", "Builds on", f"Dev {run.measure}", f"Test {run.measure}", "Reduction", "Since tri", "CPU s"],
+        rows,
+        labels=2,
     )
 
 
@@ -93,7 +96,7 @@ def four_methods(run: Run, costs: Costs) -> Iterator[Block]:
             "the rescored model's. CPU seconds are those that a row adds, for training and for recognising dev "
             "and test. Isolated words are another task, so their error rates do not compare with the rest."
         )
-        yield Table(caption, ["System", "Baseline", "WER", "Reduction", "Parameters", "CPU s"], rows, labels=2)
+        yield Table(caption, ["System", "Baseline", run.measure, "Reduction", "Parameters", "CPU s"], rows, labels=2)
     yield from itertools.starmap(not_run, (method for method, entries in methods.items() if not entries))
 
 

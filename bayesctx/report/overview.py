@@ -14,7 +14,8 @@ from bayesctx.report.run import Run, System
 def summary(run: Run, featured: System | None) -> Iterator[Block]:
     """The best system, and what rescoring gained."""
     if run.best and (wer := run.wer(run.best)):
-        yield tag("p", "The system of fewest dev errors is ", code(run.best.name), f": its {run.shown} WER is ",
+        yield tag("p", "The system of fewest dev errors is ", code(run.best.name),
+                  f": its {run.shown} {run.measure} is ",
                   tag("b", f"{wer.value:.2f}%"), f" {bounds(wer)}.", class_="lead")  # fmt: skip
     if featured:
         sentences: list[str] = []
@@ -64,7 +65,8 @@ def results(run: Run) -> Iterator[Block]:
             row += [rate(run.wer(system, each)) for each in SETS]
             row += [baseline.name if baseline else ABSENT, gain(run.reduction(system, baseline))]
             rows.append(row + [gain(run.reduction(system, run.control(system)))] * has_controls)
-    header = ["System", "Dev WER", "Test WER", "Baseline", "Reduction"] + ["Against control"] * has_controls
+    header = ["System", f"Dev {run.measure}", f"Test {run.measure}", "Baseline", "Reduction"]
+    header += ["Against control"] * has_controls
     caption = (
         f"Word error rates, and the relative reduction of {run.shown} errors, in per cent. "
         "A bold reduction's interval excludes zero."
@@ -83,7 +85,14 @@ def markdown_table(run: Run, costs: Costs) -> Iterator[str]:
     def literal(text: str) -> str:
         return re.sub(r"[\\`*_|<>\[\]&~]", r"\\\g<0>", text)
 
-    header = ["System", "Dev WER", "Test WER", "Baseline", "Dev reduction, %", "Test reduction, %"]
+    header = [
+        "System",
+        f"Dev {run.measure}",
+        f"Test {run.measure}",
+        "Baseline",
+        "Dev reduction, %",
+        "Test reduction, %",
+    ]
     header += ["Test, against control, %", "Added CPU s"]
     rows = [header, [":--", "--:", "--:", ":--", *["--:"] * 4]]
     for system in run.systems.values():

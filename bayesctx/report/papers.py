@@ -95,7 +95,7 @@ def data_size(run: Run) -> Iterator[Block]:
     yield Chart(
         "data-size", caption, plots.lines(curves, "Hours of training speech", _accuracy_axis(run), log_ticks=ticks)
     )
-    header = ["First pass", "Hours", "WER", "C5 saves", "C1L3R3 saves", "C1L3R3 against C5"]
+    header = ["First pass", "Hours", run.measure, "C5 saves", "C1L3R3 saves", "C1L3R3 against C5"]
     yield Table(f"The same on {run.shown}, as relative reductions in per cent.", header, rows)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesctx.errors import InputError
 from bayesctx.evaluate.bootstrap import BootstrapOptions, Interval, _ratio, _totals
-from bayesctx.evaluate.results import BEST, RESULTS_FILE, SETS, read_results, reference_of, score_system
+from bayesctx.evaluate.results import BEST, RESULTS_FILE, SETS, measure_of, read_results, reference_of, score_system
 from bayesctx.evaluate.scoring import ErrorReport, find_speakers
 from bayesctx.model.acoustic_model import MODEL_FILE
 from bayesctx.rescore.settings import SETTINGS_FILE, Settings
@@ -132,6 +132,11 @@ class Run:
     def shown(self) -> str:
         """The set that figures show: test, unless there is only dev."""
         return SETS[any("test" in each.outcomes for each in self.systems.values())]
+
+    @property
+    def measure(self) -> str:
+        """WER, or CER."""
+        return measure_of(self.work)
 
     @property
     def level(self) -> str:

@@ -16,7 +16,6 @@ _ESTIMATES = {
     "em": ("EM on dev", "soft-em"),
     "cv": ("cross-validation", "soft-cv"),
 }
-_DEV_WER = "Dev WER (%)"
 
 
 def wer_by_lambda(run: Run) -> Iterator[Block]:
@@ -47,7 +46,9 @@ def wer_by_lambda(run: Run) -> Iterator[Block]:
         "The estimates of λ. EM on dev and cross-validation on the training data maximise likelihood, which need not "
         f"give the fewest errors. The reduction is of the baseline's {run.shown} errors, in per cent."
     )
-    yield Table(caption, ["System", "Estimate", "λ", "Dev WER", "Test WER", "Reduction"], rows, labels=2)
+    yield Table(
+        caption, ["System", "Estimate", "λ", f"Dev {run.measure}", f"Test {run.measure}", "Reduction"], rows, labels=2
+    )
 
 
 def wer_by_depth(run: Run, featured: System | None) -> Iterator[Block]:
@@ -76,7 +77,7 @@ def wer_by_depth(run: Run, featured: System | None) -> Iterator[Block]:
         "Error rate when each list is cut to its first N hypotheses, with the weights tuned on whole lists. The oracle "
         f"picks the hypothesis of fewest errors: {series['oracle'][longest]:.2f}% at N = {longest}."
     )
-    figure = plots.lines(series, "N", _DEV_WER, reference=_dev_level(baseline), log_ticks=ticks)
+    figure = plots.lines(series, "N", f"Dev {run.measure} (%)", reference=_dev_level(baseline), log_ticks=ticks)
     yield Chart("wer-by-n", caption, figure)
 
 
@@ -120,7 +121,9 @@ def _lambda_chart(run: Run, system: System, name: str) -> Chart:
     )
     reference = _dev_level(run.baseline(system))
     return Chart(
-        name, caption, plots.lines(series, "λ, the composition's weight", _DEV_WER, reference=reference, marks=marks)
+        name,
+        caption,
+        plots.lines(series, "λ, the composition's weight", f"Dev {run.measure} (%)", reference=reference, marks=marks),
     )
 
 

@@ -33,13 +33,23 @@ def speakers(run: Run, featured: System | None) -> Iterator[Block]:
             )
             caption += f". Of {len(own)}, {system.name} is better for {better} and worse for {worse}"
         series = {label: [each[name].wer for name in plotted] for label, each in counts.items()}
-        yield Chart("speakers", f"{caption}.", plots.dots(plotted, series, f"{run.shown.capitalize()} WER (%)"))
+        yield Chart(
+            "speakers", f"{caption}.", plots.dots(plotted, series, f"{run.shown.capitalize()} {run.measure} (%)")
+        )
     rows = [
         [tag("bdi", name), number(own[name].words), *(number(each[name].wer, 1) for each in counts.values())]
         + [number(count) for count in (own[name].substitutions, own[name].deletions, own[name].insertions)]
         for name in names
     ]
-    header = ["Speaker", "Words", *(["Baseline WER"] if len(counts) > 1 else []), "WER", "Sub", "Del", "Ins"]
+    header = [
+        "Speaker",
+        "Words",
+        *([f"Baseline {run.measure}"] if len(counts) > 1 else []),
+        run.measure,
+        "Sub",
+        "Del",
+        "Ins",
+    ]
     yield Table(f"The errors of {system.name} on {run.shown}, by speaker.", header, rows)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bayesctx.errors import InputError
-from bayesctx.evaluate.scoring import token_map_beside
+from bayesctx.evaluate.rule import scoring_files
 from bayesctx.formats.text import write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.model.acoustic_model import model_file
@@ -113,5 +113,5 @@ class _Tuning:
 
         options = {"tuning": self.options, "choices": choices, "about": about, "lambdas": estimates}
         name = "estimate-weights" if choices else "tune-first-pass"
-        inputs = [self.data / "text", *self.lists.files, *filter(None, [token_map_beside(self.data)])]
+        inputs = [self.data / "text", *self.lists.files, *scoring_files(self.data)]
         run_stage(name, out, inputs=inputs, options=options, build=build, jobs=self.jobs, revision=2)

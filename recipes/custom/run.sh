@@ -6,7 +6,10 @@
 # The corpus holds train, dev and test, each a Kaldi data directory or a folder of audio with same-named .txt or .lab
 # files. Or it is one such folder, and dev and test are held out of it, by speaker where it has enough of them.
 # Without --lexicon, letters serve as phones. Without --arpa, the language model is estimated from the transcripts.
-# If numbers stand between the lexicon's words and their phones, say how many with --probability-columns N.
+#
+#   --language CODE           such as tr, where the language decides how letters change case
+#   --scoring-unit word|char  what errors are counted in; char suits a script without spaces
+#   --probability-columns N   how many numbers stand between the lexicon's words and their phones, if they are bare 1s
 #
 # Model sizes follow the amount of speech. From ten minutes on, stage 8 adds LDA, speaker adaptation and MMI.
 
@@ -19,14 +22,17 @@ fi
 # shellcheck source=recipes/experiments/adapted.sh
 . "$recipes/experiments/adapted.sh"
 suited_experiments=(paper adapted polyphones)
-own_options=(probability_columns)
-probability_columns=""
+own_options=(probability_columns language scoring_unit)
+probability_columns="" language="" scoring_unit=""
 start "$@"
 
-if [[ -n $probability_columns ]]; then
-  [[ $probability_columns == [0124] ]] || die "--probability-columns takes 0, 1, 2 or 4, not '$probability_columns'."
-  printf '[lexicon]\nprobability_columns = %s\n' "$probability_columns" >lexicon_columns.toml
-  BAYESCTX_CONFIG=${BAYESCTX_CONFIG:+$BAYESCTX_CONFIG:}$PWD/lexicon_columns.toml
+[[ $probability_columns =~ ^[0124]?$ ]] || die "--probability-columns takes 0, 1, 2 or 4, not '$probability_columns'."
+[[ $language =~ ^[A-Za-z0-9_-]*$ ]] || die "--language takes a code such as tr, not '$language'."
+[[ $scoring_unit =~ ^(word|char)?$ ]] || die "--scoring-unit takes word or char, not '$scoring_unit'."
+if [[ -n $probability_columns$language$scoring_unit ]]; then
+  printf '%s\n' "${probability_columns:+lexicon.probability_columns = $probability_columns}" \
+    "${language:+text.language = \"$language\"}" "${scoring_unit:+corpus.scoring_unit = \"$scoring_unit\"}" >options.toml
+  BAYESCTX_CONFIG=${BAYESCTX_CONFIG:+$BAYESCTX_CONFIG:}$PWD/options.toml
 fi
 
 if at_stage 0 "checks, and data directories"; then
@@ -43,8 +49,7 @@ if at_stage 1 "lexicon and language model"; then
     fi
   elif [[ -n $arpa ]]; then
     bayesctx prepare-lm "$arpa" lm
-    bayesctx list-words lm | awk '{ print NR, $1 }' >data/lm_words.txt
-    bayesctx prepare-lang --letters data/train data/lm_words.txt lang
+    bayesctx prepare-lang --letters data/train lm lang
   else
     bayesctx prepare-lang --letters data/train lang
     bayesctx train-lm data/train lm
@@ -69,7 +74,7 @@ choose_search_weight() {
   fi
   bayesctx make-graph lang lm tri tri/graph
   bayesctx decode "$data" tri/graph tri pilot/lattices
-  bayesctx tune-first-pass "$data" pilot/lattices pilot
+  bayesctx tune-first-pass data/dev pilot/lattices pilot
 }
 
 # paper_stages_between FIRST LAST: those of them that were asked for.

@@ -9,10 +9,15 @@ on_lattices() {
   "$@"
 }
 
+# dev_references DATA: data/dev if DATA/dev has its transcripts, since the corpus's scoring rule lies beside that one.
+dev_references() {
+  if cmp -s "$1/dev/text" data/dev/text; then echo data/dev; else echo "$1/dev"; fi
+}
+
 # tune_system NAME LISTS [DATA]: the first pass alone, from LISTS_dev and LISTS_test (LISTS is like tri/nbest).
 tune_system() {
   local name=$1 lists=$2 data=${3:-data} set
-  bayesctx tune-first-pass "$rescored_words" "$data/dev" "${lists}_dev" "systems/$name"
+  bayesctx tune-first-pass "$rescored_words" "$(dev_references "$data")" "${lists}_dev" "systems/$name"
   for set in dev test; do
     bayesctx rescore "$data/$set" "${lists}_$set" "systems/$name"
   done
@@ -62,7 +67,7 @@ score_and_decide() {
     bayesctx score-segments "$composition" "$data/$set" "$model/${rescored_lists}_$set" "$model" "${scores}_$set"
   done
   bayesctx estimate-weights --decisions "$decisions" --baseline "$name" "$rescored_words" "$@" \
-    "$composition" "$data/dev" "${scores}_dev" "systems/$name+$composition"
+    "$composition" "$(dev_references "$data")" "${scores}_dev" "systems/$name+$composition"
   for set in dev test; do
     bayesctx rescore "$data/$set" "${scores}_$set" "${systems[@]}"
   done

@@ -92,6 +92,14 @@ class TestTheSmallRecipe:
         assert done.stdout.splitlines()[-1].startswith("best") and "no finished system" in done.stderr
         assert {system for system, _ in rates(tmp_path)} == DEFAULT_ROWS and (tmp_path / "report.html").is_file()
 
+    def test_the_custom_recipe_searches_with_its_pilot_s_weight_and_counts_characters(self, small, tmp_path):
+        corpus = small[1].parent / "corpus/speechocean762"
+        options = [*options_for(small[1].parent, corpus), "--work", tmp_path, "--nj", 1]
+        done = recipe("custom", *options, "--scoring-unit", "char", "--language", "en")
+        assert "dev CER" in done.stdout and "Dev CER" in (tmp_path / "report.html").read_text()
+        weight = json.loads((tmp_path / "final/system.json").read_text())["decode"]["lm_weight"]
+        assert f"lm_weight = {weight:g}\n" in (tmp_path / "pilot/search.toml").read_text()
+
     def test_slurm_gives_the_same_hypotheses(self, small, tmp_path):
         options, work = small
         with slurm_cluster():

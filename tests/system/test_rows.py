@@ -141,3 +141,9 @@ def test_a_component_s_name_cannot_leave_the_system(tuned_work, tmp_path, cli):
     path.write_text(json.dumps(settings))
     status, _, err = cli("update-system", "--lm", tuned_work / "lm", path.parent, tmp_path / "out")
     assert status == 1 and "../../planted" in err and "inside its folder" in err
+
+
+def test_a_name_like_a_formula_stays_text(work, run):
+    (work / "systems/tri").rename(work / "systems/=1+1")
+    assert not stale(run("results ."))
+    assert "\n'=1+1\tdev\t" in (work / "results.tsv").read_text() and "=1+1" in listed(work)
