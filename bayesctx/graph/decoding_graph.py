@@ -12,7 +12,7 @@ from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
 from bayesctx.formats.text import some
-from bayesctx.graph.graph import Graph, expand
+from bayesctx.graph.graph import Graph, cross_word_arcs, expand
 from bayesctx.graph.phone_graph import Vocabulary, spell_out
 from bayesctx.jobs.memory import available_bytes
 from bayesctx.jobs.origin import write_origin
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 GRAPH_FILE = "graph.npz"
 _FORMAT = BundleFormat("decoding graph", 1)
 _BYTES_PER_NGRAM = 1500  # the peak while building, measured on an English trigram
+_BYTES_PER_CROSS_WORD_ARC = 50  # measured with 314 phones
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class DecodingGraph:
             remedy = "Decode with a triphone or narrower model, and rescore with this one."
             raise InputError(f"the context {model.context.name} is too wide for a first pass", remedy=remedy)
         vocabulary = Vocabulary.of(lang, _lexicon_ids(lang, lm))
-        _check_memory(min(lm.size, max(options.max_ngrams, len(lm.words))))
+        between_words = cross_word_arcs(vocabulary) if model.context.left else 0
+        _check_memory(min(lm.size, max(options.max_ngrams, len(lm.words))), between_words)
         first_pass = lm.pruned(options.max_ngrams)
         phones = spell_out(first_pass.arrays, first_pass.start, vocabulary, options.word_penalty)
         return cls(expand(phones, model.tying), vocabulary, lm, options.word_penalty, _digest(model.tying))
@@ -137,13 +139,17 @@ def _lexicon_ids(lang: Lang, lm: NgramModel) -> np.ndarray:
     return np.where(is_noise, -1, ids)
 
 
-def _check_memory(ngrams: int) -> None:
-    needed, available = ngrams * _BYTES_PER_NGRAM, available_bytes()
-    if needed > available:
-        cause = (
-            f"a graph of {ngrams:,} n-grams needs about {needed >> 20:,} MB, and {available >> 20:,} MB are available"
-        )
-        raise InputError(cause, remedy="Lower --max-ngrams; the second pass still uses the whole language model.")
+def _check_memory(ngrams: int, between_words: int) -> None:
+    """Refuse a graph of so many n-grams and cross-word arcs if building it would run out of memory."""
+    for_contexts, available = between_words * _BYTES_PER_CROSS_WORD_ARC, available_bytes()
+    needed = ngrams * _BYTES_PER_NGRAM + for_contexts
+    if needed <= available:
+        return
+    cause = f"a graph of {ngrams:,} n-grams needs about {needed >> 20:,} MB, and {available >> 20:,} MB are available"
+    if for_contexts > available:
+        cause += f"; the contexts between words alone take {for_contexts >> 20:,} MB"
+        raise InputError(cause, remedy="Use fewer phones or a smaller vocabulary, or give the job more memory.")
+    raise InputError(cause, remedy="Lower --max-ngrams; the second pass still uses the whole language model.")
 
 
 def _digest(tying: Tying) -> str:

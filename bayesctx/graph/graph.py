@@ -6,8 +6,9 @@ three steps.
 1. `_add_context` pairs each state with the last few phones that led to it, which is composition with Kaldi's context
    transducer C. A phone's unit is known only once its right neighbours are, so units come late. With triphones, the
    arc that reads the "t" of "cat" holds the unit k-ae+t, together with the label and the cost that "t" had.
-2. `_merge_units` looks each context up in the tying. Often k-ae+t and k-ae+p have the same tied states. Their arcs
-   then become one, so that the search scores that unit once, and *free* arcs, which take no time, part the paths again.
+2. `_find_units` looks each context up in the tying. Often k-ae+t and k-ae+p have the same tied states. `_merge_units`
+   then makes their arcs one, so that the search scores that unit once. *Free* arcs, which take no time, part the paths
+   again.
 3. Each state gets a level, such that free arcs always lead to a higher one, and each free arc notes the next phone.
 
 Between words, every pair of phones that can end a word meets every phone that can begin one. That part of the graph
@@ -19,12 +20,21 @@ from typing import Any
 
 import numpy as np
 
-from bayesctx.graph.phone_graph import ARC_LABEL, ARC_PHONE, ARC_TARGET, NO_LABEL, NO_PHONE, PhoneGraph, add_costs
+from bayesctx.graph.phone_graph import (
+    ARC_LABEL,
+    ARC_PHONE,
+    ARC_TARGET,
+    NO_LABEL,
+    NO_PHONE,
+    PhoneGraph,
+    Vocabulary,
+    add_costs,
+)
 from bayesctx.kernels import inlined, kernel
 from bayesctx.lang.phones import FILLERS, PLACES, SILENCE
 from bayesctx.model.context import CENTRE, HIDDEN, WIDTH, window_keys
 from bayesctx.model.interfaces import Tying
-from bayesctx.tables import EMPTY, VALUE, new_table, pair, table_row, with_room
+from bayesctx.tables import EMPTY, VALUE, new_table, pair, table_row
 
 START, FINAL = 0, 1
 NO_UNIT = -1  # A free arc has this as its unit. In a finished graph it has -2 - phone if that phone must come next.
@@ -33,6 +43,9 @@ UNIT, TARGET, COST = range(3)  # the columns of `arcs`
 FIRST_ARC, FIRST_FREE, END_ARC, LEVEL = range(4)  # the columns of `states`
 _WINDOW, _NEXT_STATE, _LABEL = range(3)  # the columns of the arcs that `_add_context` makes
 _MOVE_WINDOW, _MOVE_HISTORY = range(2)  # the columns of `moves`
+_FITTED, _TOO_MANY_ARCS, _TOO_MANY_STATES = range(3)  # the outcomes of `_add_context`
+# These two bound the memory that a large phone set takes. They do not change the graph.
+_REMEMBERED_MOVES, _WINDOWS_AT_ONCE = 300_000, 500_000
 
 
 @dataclass(frozen=True)
@@ -51,17 +64,62 @@ class Graph:
 
 def expand(phones: PhoneGraph, tying: Tying) -> Graph:
     """Put every phone in its context, and merge the arcs that leave a state with the same unit."""
-    left, right = tying.context.left, max(tying.context.right, 1)
-    capacity = len(phones.costs) * (3 if len(phones.costs) > 1_000_000 else 6)
-    offsets, arcs, costs, windows = with_room(_add_context, capacity, phones, left, right)
-    described = np.column_stack([windows[:, CENTRE], tying.paths(windows)])
-    halves = np.ascontiguousarray(described, np.int32).view(np.int16)
-    _, first, unit_of_window = np.unique(window_keys(halves), return_index=True, return_inverse=True)
-    states, arcs, labels = _merge_units(offsets, arcs, costs, unit_of_window)
-    units = described[first]
+    offsets, arcs, costs, windows = _in_context(phones, tying.context.left, max(tying.context.right, 1))
+    unit_phones, unit_paths, unit_of_window = _find_units(windows, tying)
+    del windows  # With a large phone set these take as much memory as the arcs.
+    states, arcs, labels = _merge_units(offsets, arcs, costs, unit_of_window, len(unit_phones))
     _set_levels(states, arcs)
-    _mark_next_phones(states, arcs, units[:, 0] // PLACES)
-    return Graph(states, arcs, labels, units[:, 0].astype(np.int16), np.ascontiguousarray(units[:, 1:], np.int32))
+    _mark_next_phones(states, arcs, unit_phones // PLACES)
+    return Graph(states, arcs, labels, unit_phones.astype(np.int16), unit_paths)
+
+
+def cross_word_arcs(vocabulary: Vocabulary) -> int:
+    """About how many arcs a triphone graph needs so that any word may follow any other.
+
+    The last two phones of each word meet every first phone, and the first two meet every last phone.
+    """
+    phones = vocabulary.pron_phones.astype(np.int64)
+    first, last = vocabulary.pron_offsets[:-1], vocabulary.pron_offsets[1:] - 1
+    openings = np.unique(phones[first] << 16 | phones[np.minimum(first + 1, last)])
+    endings = np.unique(phones[last] << 16 | phones[np.maximum(last - 1, first)])
+    return len(endings) * len(np.unique(phones[first])) + len(openings) * len(np.unique(phones[last]))
+
+
+def _in_context(phones: PhoneGraph, left: int, right: int) -> list[np.ndarray]:
+    """Run `_add_context` with more room until its work fits.
+
+    Arcs and states have separate limits. A large phone set has many times more arcs but hardly more states, and room
+    for states is the dearer, because their hash tables are filled from the start.
+    """
+    max_arcs = len(phones.costs) * (3 if len(phones.costs) > 1_000_000 else 6) + 128
+    max_states = max_arcs // 2
+    while True:
+        outcome, *results = _add_context(max_arcs, max_states, min(max_states, _REMEMBERED_MOVES), phones, left, right)
+        if outcome == _FITTED:
+            return results
+        del results
+        max_arcs, max_states = 2 * max_arcs, max_states * (2 if outcome == _TOO_MANY_STATES else 1)
+
+
+def _find_units(windows: np.ndarray, tying: Tying) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The phones (U,) and paths (U, longest path) of the distinct units, and the unit of each window."""
+    found, unit_of_window, count = [], np.empty(len(windows), np.int32), 0
+    for first in range(0, max(len(windows), 1), _WINDOWS_AT_ONCE):
+        block = windows[first : first + _WINDOWS_AT_ONCE]
+        units, numbers = _distinct_units(np.column_stack([block[:, CENTRE], tying.paths(block)]))
+        found.append(units)
+        unit_of_window[first : first + len(block)], count = count + numbers, count + len(units)
+    if len(found) > 1:
+        units, numbers = _distinct_units(np.concatenate(found))
+        unit_of_window = numbers.astype(np.int32)[unit_of_window]
+    return units[:, 0], np.ascontiguousarray(units[:, 1:], np.int32), unit_of_window
+
+
+def _distinct_units(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of (phone, path), in the order of their hashes, and each row's number among them."""
+    halves = np.ascontiguousarray(rows, np.int32).view(np.int16)
+    _, first, numbers = np.unique(window_keys(halves), return_index=True, return_inverse=True)
+    return rows[first], numbers
 
 
 @inlined
@@ -75,19 +133,19 @@ def _extend(strings: np.ndarray, counts: np.ndarray, string: int, phone: int) ->
 
 
 @kernel
-def _add_context(capacity: int, phones: Any, left: int, right: int) -> Any:
+def _add_context(max_arcs: int, max_states: int, remembered: int, phones: Any, left: int, right: int) -> Any:
     """Make a state for each phone-graph state and *history*, the last left + right phones, breadth first.
 
     A *move* is a history followed by one more phone. It gives a window, or NO_UNIT at the very start, and the next
-    history. Gives whether `capacity` was enough, each state's offset, the arcs, their costs, and the windows.
+    history. At most `remembered` moves are kept for reuse; a forgotten one is made again, which only repeats a window.
+    Gives the outcome, each state's offset, the arcs, their costs, and the windows.
     """
-    room = min(capacity, 4096 + capacity // 4)
-    numbers, strings, counts = new_table(capacity // 2), new_table(2 * room), np.zeros(1, np.int64)
-    windows, moves = np.empty((room, WIDTH), np.int16), np.empty((room, 2), np.int64)
-    history_of, move_of = np.empty((2 * room + 64, WIDTH), np.int16), np.full(2 * room + 64, -1, np.int64)
-    origin, history = np.empty(capacity, np.int32), np.empty(capacity, np.int32)
-    offsets = np.zeros(capacity, np.int64)
-    arcs, costs = np.empty((capacity, 3), np.int32), np.empty(capacity, np.float32)
+    numbers, strings, counts = new_table(max_states), new_table(max_states), np.zeros(1, np.int64)
+    known_moves, history_of = new_table(remembered), np.empty((max_states, WIDTH), np.int16)
+    windows, moves = np.empty((max_arcs, WIDTH), np.int16), np.empty((max_arcs, 2), np.int32)
+    origin, history = np.empty(max_states, np.int32), np.empty(max_states, np.int32)
+    offsets, recent = np.zeros(max_states + 1, np.int64), np.empty(left + right + 1, np.int16)
+    arcs, costs = np.empty((max_arcs, 3), np.int32), np.empty(max_arcs, np.float32)
     flush = len(phones.final_costs)  # The extra state flush + k has read k + 1 silences past the end.
 
     string = 0
@@ -101,8 +159,10 @@ def _add_context(capacity: int, phones: Any, left: int, right: int) -> Any:
         first, last = (phones.offsets[at], phones.offsets[at + 1]) if state != FINAL and at < flush else (0, 0)
         can_end = state != FINAL and (at >= flush or phones.final_costs[at] < np.inf)
         for arc in range(first, last + can_end):
-            if arc_count == capacity or state_count >= capacity // 2 or move_count == room or counts[0] > 2 * room - 16:
-                return False, offsets, arcs, costs, windows
+            if state_count == max_states or counts[0] + WIDTH >= max_states:
+                return _TOO_MANY_STATES, offsets, arcs, costs, windows
+            if arc_count == max_arcs:
+                return _TOO_MANY_ARCS, offsets, arcs, costs, windows
             if arc < last:
                 phone, target = phones.arcs[arc, ARC_PHONE], phones.arcs[arc, ARC_TARGET]
                 label, cost = phones.arcs[arc, ARC_LABEL], phones.costs[arc]
@@ -111,10 +171,10 @@ def _add_context(capacity: int, phones: Any, left: int, right: int) -> Any:
                 cost = phones.final_costs[at] if at < flush else np.float32(0.0)
             window, following = np.int64(NO_UNIT), np.int64(past)
             if phone != NO_PHONE:
-                whole = _extend(strings, counts, past, phone)
-                if move_of[whole] < 0:
-                    move_of[whole] = move_count
-                    recent = np.empty(left + right + 1, np.int16)
+                row = table_row(known_moves, pair(past, phone))
+                move = known_moves[row, VALUE]
+                if move == EMPTY:
+                    move = known_moves[row, VALUE] = move_count
                     recent[:-1], recent[-1] = history_of[past, : left + right], phone
                     windows[move_count, :] = HIDDEN
                     for index in range(len(recent)):
@@ -128,7 +188,9 @@ def _add_context(capacity: int, phones: Any, left: int, right: int) -> Any:
                     history_of[string, : left + right] = recent[1:]
                     moves[move_count, _MOVE_HISTORY] = string
                     move_count += 1
-                window, following = moves[move_of[whole], _MOVE_WINDOW], moves[move_of[whole], _MOVE_HISTORY]
+                    if move_count % remembered == 0:
+                        known_moves[:] = EMPTY
+                window, following = np.int64(moves[move, _MOVE_WINDOW]), np.int64(moves[move, _MOVE_HISTORY])
             number = np.int64(FINAL)
             if target != flush + right - 1:
                 row = table_row(numbers, pair(target, following))
@@ -140,7 +202,7 @@ def _add_context(capacity: int, phones: Any, left: int, right: int) -> Any:
             costs[arc_count], arc_count = cost, arc_count + 1
         state += 1
         offsets[state] = arc_count
-    return True, offsets[: state_count + 1], arcs[:arc_count], costs[:arc_count], windows[:move_count]
+    return _FITTED, offsets[: state_count + 1], arcs[:arc_count], costs[:arc_count], windows[:move_count]
 
 
 @inlined
@@ -158,7 +220,9 @@ def _insert(
 
 
 @kernel
-def _merge_units(offsets: np.ndarray, old: np.ndarray, costs: np.ndarray, unit_of_window: np.ndarray) -> Any:
+def _merge_units(
+    offsets: np.ndarray, old: np.ndarray, costs: np.ndarray, unit_of_window: np.ndarray, unit_count: int
+) -> Any:
     """Replace the arcs that leave a state with the same unit by one arc, into a new state from which free arcs part.
 
     The one arc costs what they do together, and each free arc costs the rest. Gives states, arcs and labels.
@@ -166,8 +230,8 @@ def _merge_units(offsets: np.ndarray, old: np.ndarray, costs: np.ndarray, unit_o
     state_count = len(offsets) - 1
     states = np.empty((state_count + len(old) // 2, 4), np.int32)
     arcs, labels = np.empty((len(old) * 3 // 2 + 1, 3), np.int32), np.empty(len(old) * 3 // 2 + 1, np.int32)
-    latest, earlier = np.full(len(unit_of_window), -1, np.int32), np.empty(len(old), np.int32)
-    total = np.empty(len(unit_of_window))
+    latest, earlier = np.full(unit_count, -1, np.int32), np.empty(len(old), np.int32)
+    total = np.empty(unit_count)
     count, added = 0, state_count
     for state in range(state_count):
         first, last = offsets[state], offsets[state + 1]

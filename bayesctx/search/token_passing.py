@@ -188,7 +188,7 @@ def _load_frame_costs(network: Network, space: Workspace, block: ScoredBlock, fr
     for index in range(len(block.states)):
         state = block.states[index]
         cost = (network.self_loop_costs[state] - block.scores[index, frame - block.first]) * TICKS
-        space.frame_costs[state] = min(np.int64(cost if cost < FAR else FAR) - floor, FAR) << _COST_SHIFT
+        space.frame_costs[state] = min(int(cost if cost < FAR else FAR) - floor, FAR) << _COST_SHIFT
 
 
 @inlined
