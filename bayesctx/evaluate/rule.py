@@ -4,6 +4,7 @@ A corpus states its rule in two optional files beside its data directories. ``sc
 tokens. ``scoring.json``, which ``prepare-corpus`` writes, gives the unit and the language.
 """
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +15,7 @@ from bayesctx.formats.text import quoted, read_lines
 from bayesctx.lang.spelling import fold, has_dotless_i, is_tag, lower, plain_marks
 
 MAP_FILE = "scoring.map"
+_NO_ROW = re.compile(r"sep=.|(#|;;)\S*(\s+\S+){2,}")  # a spreadsheet's note, or a comment too long to be a mapping
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,7 @@ def token_map_beside(data: Path) -> Path | None:
 def read_token_map(path: Path, case_sensitive: bool = False, language: str = "") -> dict[str, list[str]]:
     """What stands for each token in scoring: one other, or none."""
     changes: dict[str, list[str]] = {}
-    for number, line in read_lines(path):
-        old, *new = line.split()
+    for number, (old, *new) in _rows(path):
         if len(new) > 1:
             remedy = "Write 'old new' to replace a token, or 'old' alone to delete it."
             raise InputError(f"this line has {len(new) + 1} fields", path, number, remedy)
@@ -81,3 +82,15 @@ def read_token_map(path: Path, case_sensitive: bool = False, language: str = "")
         if changes.setdefault(old if case_sensitive else fold(old), new) != new:
             raise InputError(f"{quoted(old)} is mapped in two ways", path, number, "Keep one of its lines.")
     return changes
+
+
+def _rows(path: Path) -> list[tuple[int, list[str]]]:
+    """Each line's tokens. A token may hold a comma or a quote, so a spreadsheet's export must show in every line."""
+    lines = [(number, line) for number, line in read_lines(path) if not _NO_ROW.fullmatch(line)]
+    for mark in ",;\t":
+        cell = rf'("[^"]*"|[^\s"{mark}]+)'
+        rows = [re.fullmatch(rf"{cell}(?:{mark} ?{cell}?)?", line) for _, line in lines]
+        if all(rows) and any(row and row[2] for row in rows):
+            cells = [" ".join(each.strip('"') for each in row.groups("")).split() for row in rows if row]
+            return [(number, tokens) for (number, _), tokens in zip(lines, cells, strict=True) if tokens]
+    return [(number, line.split()) for number, line in lines]

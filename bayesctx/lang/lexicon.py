@@ -33,19 +33,20 @@ _MAX_TITLE_ROWS = 3
 _TITLE_WORD = re.compile(r"[^\W\d_]{5}|^(ipa|pron)$", re.IGNORECASE)  # no phone has so many letters in a row
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _HOMOGRAPH = re.compile(r"(?<=.)~[a-z_]+$")
-_DECIMAL = re.compile(r"\d*[.,]\d+(e-?\d+)?|\de-\d+", re.IGNORECASE)
+_DECIMAL = re.compile(r"\d*[.,]\d+(e[-+]?\d+)?|\de-\d+", re.IGNORECASE)
 _NUMBER = re.compile(rf"[-+]?({_DECIMAL.pattern}|\d+)", re.IGNORECASE)
 _LEADING_NUMBER = re.compile(rf"({_DECIMAL.pattern}|[01])(\s|$)", re.IGNORECASE)
+_FAILED_CELL = re.compile(r"#(DIV/0!|N/A|NAME\?|NUM!|REF!|VALUE!)")
 _TONE = re.compile(r"\d|[1-5]{2,3}")  # a tone's number, or its pitches in Chao's notation
 _COLUMN_SHARE = 0.9
 _FEW_ROWS = 20  # so few can all begin or end alike by chance
-_PUNCTUATION = """!EXCLAMATION-POINT "CLOSE-QUOTE "DOUBLE-QUOTE "END-OF-QUOTE "END-QUOTE "IN-QUOTES "QUOTE "UNQUOTE
+SPOKEN_PUNCTUATION = """!EXCLAMATION-POINT "CLOSE-QUOTE "DOUBLE-QUOTE "END-OF-QUOTE "END-QUOTE "IN-QUOTES "QUOTE
     #SHARP-SIGN #POUND-SIGN %PERCENT &AMPERSAND 'END-INNER-QUOTE 'END-QUOTE 'INNER-QUOTE 'QUOTE 'SINGLE-QUOTE
     (BEGIN-PARENS (IN-PARENTHESES (LEFT-PAREN (OPEN-PARENTHESES (PAREN (PARENS (PARENTHESES )CLOSE-PAREN
     )CLOSE-PARENTHESES )END-PAREN )END-PARENS )END-PARENTHESES )END-THE-PAREN )PAREN )PARENS )RIGHT-PAREN
     )UN-PARENTHESES ,COMMA -DASH --DASH -HYPHEN ...ELLIPSIS .DECIMAL .DOT .FULL-STOP .PERIOD .POINT /SLASH :COLON
     ;SEMI-COLON ?QUESTION-MARK {BRACE {LEFT-BRACE {OPEN-BRACE }CLOSE-BRACE }RIGHT-BRACE
-    (PARENTHETICALLY )END-OF-PAREN )CLOSE_PAREN .PERCENT (BRACE )CLOSE-BRACE""".split()
+    (PARENTHETICALLY )END-OF-PAREN )CLOSE_PAREN .PERCENT (BRACE )CLOSE-BRACE "UNQUOTE""".split()
 _NOT_IN_CMUDICT = {"paren": "P ER EH N", "parens": "P ER EH N Z", "ellipsis": "IH L IH P S IH S"}
 
 
@@ -265,6 +266,8 @@ def _parse(fields: list[str], whole: int, slashed: bool) -> Entry:
         rest = rest[: rest.index("#")]
     if len(rest) > 1 and rest[0][0] == "[" and rest[0][-1] == "]":  # HTK's output symbol
         rest = rest[1:]
+    if rest and rest[0][0] == "#" and _FAILED_CELL.fullmatch(rest[0]):
+        raise InputError(f"'{rest[0]}' after '{visible(word)}' is a spreadsheet's error", remedy="Mend that cell.")
     columns = _count_probabilities(rest, whole)
     numbers, phones = rest[:columns], rest[columns:]
     if slashed:
@@ -319,7 +322,7 @@ def spoken_punctuation(entries: Sequence[Entry]) -> list[Entry]:
             known[word] = [tuple(spelt.split())]
     lower = 2 * sum(entry.word.islower() for entry in entries) > len(entries)
     added = []
-    for word in _PUNCTUATION:
+    for word in SPOKEN_PUNCTUATION:
         if fold(word) not in known:
             for parts in itertools.product(*(known.get(part, []) for part in re.findall("[a-z]+", fold(word)))):
                 added.append(Entry(word.lower() if lower else word, tuple(itertools.chain(*parts))))

@@ -12,7 +12,11 @@ HYPHENS = "-\u2010\u2011\u05be"
 # These have no sound. The last three are Armenian's marks of stress and intonation, which stand inside a word.
 UNSPOKEN = "\u00ad\u200b\u200e\u200f\u061c\u202a\u202b\u202c\u2060\u2066\u2067\u2068\u2069\ufeff\u055b\u055c\u055e"
 # A note in brackets, such as [door closes]. Round brackets hold speech, and a spaced < is a sign.
-NOTE = r"<[^<>\s][^<>]*>|\[[^\[\]]+\]|\+\+\w+\+\+|\{[^{}]+\}(?![A-Z])|\uff3b[^\uff3b\uff3d]+\uff3d|【[^【】]+】"
+# Its length is bounded, so that a stray bracket cannot swallow a page.
+NOTE = (
+    r"<[^<>\s][^<>]{0,200}>|\[[^\[\]]{1,200}\]|\+\+\w+\+\+|\{[^{}]{1,200}\}(?![A-Z])"
+    r"|\uff3b[^\uff3b\uff3d]{1,200}\uff3d|【[^【】]{1,200}】"
+)
 
 _PLAIN = str.maketrans(dict.fromkeys(APOSTROPHES, "'") | dict.fromkeys(HYPHENS, "-") | dict.fromkeys(UNSPOKEN, ""))
 # Other shapes of the same letters: final sigma, long s, the micro sign, and the ligatures of print.

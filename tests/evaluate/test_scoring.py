@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayesctx.errors import InputError
+from bayesctx.evaluate.rule import ScoringRule, read_token_map, scoring_files
 from bayesctx.evaluate.scoring import score_files
 
 REFERENCE = "ann-1 the cat sat\nann-2 on a mat\nbo_1 hello there\n"
@@ -118,3 +119,32 @@ def test_running_text_brings_advice_and_a_lexicon_cuts_it(cli, files):
     assert "--normalise" in error and "--unit char" in error
     _, out, error = cli("score", ref, hyp, "--lexicon", lexicon)
     assert "[ 1 / 4, 0 ins, 1 del" in out and not error
+
+
+@pytest.mark.parametrize(
+    "text", ["ao,aa\nq,\n", "sep=;\r\nao;aa\r\nq;\r\n", '"ao"\t"aa"\n"q"\t""\n', "# 48 to 39\nao\taa\nq\n"]
+)
+def test_a_map_from_a_spreadsheet(files, text):
+    assert read_token_map(*files(table=text)) == {"ao": ["aa"], "q": []}
+
+
+def test_a_maps_tokens_may_hold_commas_and_quotes(files):
+    (table,) = files(table=',COMMA\n"QUOTE\n1,000 thousand\n# sil\n')
+    assert read_token_map(table) == {",comma": [], '"quote': [], "1,000": ["thousand"], "#": ["sil"]}
+
+
+def test_a_prepared_corpus_states_its_rule(cli, tmp_path):
+    for name in ("train", "dev", "test"):
+        (tmp_path / "corpus" / name).mkdir(parents=True)
+        (tmp_path / "corpus" / name / f"{name}.wav").touch()
+        (tmp_path / "corpus" / name / f"{name}.txt").write_text("Işık", encoding="utf-8")
+    command, dev = ("prepare-corpus", "custom", tmp_path / "corpus", tmp_path / "data"), tmp_path / "data/dev"
+    assert cli(*command)[0] == 0 and not scoring_files(dev)
+    assert cli(*command, "--scoring-unit", "char", "--language", "tr")[0] == 0
+    assert (dev / "text").read_text(encoding="utf-8") == "dev ışık\n"
+    (tmp_path / "data/scoring.map").write_text("k\n")
+    assert ScoringRule.beside(dev).tokens(["IŞIK"]) == list("ışı") and len(scoring_files(dev)) == 2
+    assert cli(*command)[0] == 0 and ScoringRule.beside(dev).unit == "word"
+    (tmp_path / "data/scoring.json").write_text('{"version": 1, "unit": "syllable"}')
+    with pytest.raises(InputError, match="scoring.json: these are not scoring settings"):
+        ScoringRule.beside(dev)

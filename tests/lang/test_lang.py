@@ -60,6 +60,7 @@ def test_lexicon_dialects(tmp_path, text, changes, expected):
     ("text", "changes", "message"),
     [
         ("a 0.5 0.5 0.5 AH\n", {}, "lexicon:1: .*one, two or four numbers"),
+        ("a\t#DIV/0!\ta\n", {}, "lexicon:1: .*spreadsheet's error"),
         ("a 2.5 AH\n", {}, "lexicon:1: '2.5' is not a probability"),
         ("a AH\nb\u200b\n", {}, "lexicon:2: 'b<U.200B>' has no phones"),
         ("a\tAH\nb\tB\nnew york\tN\n", {}, "lexicon:3: 'new york' is not one word"),
@@ -129,12 +130,13 @@ def test_rows_may_differ_in_their_probabilities(tmp_path, caplog, declared, mark
         "дом|1|0.0|0.0|0.0|d o m": ("d o m", 1, None),
         "a|0.5|0.25|1.2|0.8|a": ("a", 0.5, 0.25),
         "b|0,5|0.3|b e": ("b e", 0.5, 0.3),
+        "e|1.0E+00|e": ("e", 1, None),
         "c|1|s e": ("s e", 1, None),
         "d|d e": ("d e", 1, None),
         "eux|2": ("2", 1, None),
         "oeuf|9 f": ("9 f", 1, None),
         "oeufs|0.5|2": ("2", 0.5, None),
-        "heure|1e-2|9 R": ("9 R", 0.01, None),
+        "heure|1.0E-02|9 R": ("9 R", 0.01, None),
     }
     entries = read(tmp_path, "\n".join(expected).replace("|", mark), probability_columns=declared)
     assert [(" ".join(each.phones), *each[2:]) for each in entries] == list(expected.values()) and not caplog.text
