@@ -1,0 +1,1 @@
+"""Grapheme-to-phoneme conversion: guessing the pronunciations of words that a lexicon lacks."""
