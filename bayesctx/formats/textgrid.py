@@ -1,12 +1,11 @@
 """Praat's TextGrid files."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from praatio import textgrid
-
 from bayesctx.errors import InputError
+from bayesctx.formats.annotation import Annotation, Tier, unused_name
 from bayesctx.formats.spans import Span
 from bayesctx.formats.text import parse_count, parse_number, quoted, read_text, written_aside
 
@@ -16,10 +15,17 @@ _REMEDY = "Open it in Praat, and save it as a text file."
 
 
 def read_textgrid(path: Path) -> dict[str, list[Span]]:
-    """The labelled intervals of each interval tier, by the tier's name.
+    """The labelled intervals of each interval tier, by the tier's name."""
+    return {tier.name: tier.labelled for tier in _read(path, may_repeat_names=False).tiers if not tier.is_points}
 
-    praatio's reader is not used: it accepts a file that is cut short, and bypasses our reader of encodings.
-    """
+
+def read_whole_textgrid(path: Path) -> Annotation:
+    """Every tier, with its points or empty intervals too. A repeated name gets a number, as in ``Mary (2)``."""
+    return _read(path, may_repeat_names=True)
+
+
+def _read(path: Path, may_repeat_names: bool) -> Annotation:
+    """praatio's reader is not used: it accepts a file that is cut short, and bypasses our reader of encodings."""
     text = read_text(path)
     values = _values(text)
 
@@ -40,11 +46,11 @@ def read_textgrid(path: Path) -> dict[str, list[Span]]:
 
     if not take(True)[1].startswith("ooTextFile") or take(True)[1] != "TextGrid":
         raise InputError("this is not a TextGrid", path, remedy=_REMEDY)
-    time(), time()
-    tiers: dict[str, list[Span]] = {}
+    first, last = time(), time()
+    tiers: dict[str, Tier] = {}
     for _ in range(count()):
         (_, kind), (line, name) = take(True), take(True)
-        if kind not in ("IntervalTier", "TextTier") or name in tiers:
+        if kind not in ("IntervalTier", "TextTier") or (name in tiers and not may_repeat_names):
             cause = f"the tier {quoted(name)} is of an unknown class, or its name is repeated"
             raise InputError(cause, path, line, "Rename or remove it in Praat.")
         time(), time()
@@ -55,28 +61,45 @@ def read_textgrid(path: Path) -> dict[str, list[Span]]:
             line, label = take(True)
             if end < start:
                 raise InputError("this interval ends before it starts", path, line, _REMEDY)
-            spans += [Span(label.strip(), start, end)] * bool(label.strip())
-        if kind == "IntervalTier":
-            tiers[name] = spans
+            spans.append(Span(label, start, end))
+        name = unused_name(name, tiers)
+        tiers[name] = Tier(name, sorted(spans, key=lambda span: span.start), is_points=kind == "TextTier")
     if extra := next(values, None):
         raise InputError("there are more intervals or tiers than this TextGrid claims", path, extra[0], _REMEDY)
-    return tiers
+    return Annotation(path, list(tiers.values()), first, last)
 
 
 def write_textgrid(path: Path, tiers: Mapping[str, Iterable[Span]], duration: float) -> None:
     """Write tiers that run without gaps from 0 to `duration` seconds; spans are cut at that end."""
-    duration = float(duration)  # praatio writes a number's repr, which for numpy's is no number
-    grid = textgrid.Textgrid(0.0, duration)
-    for name, spans in tiers.items():
-        intervals, reached = [], 0.0
-        for span in sorted(spans, key=lambda span: span.start):
-            # Rounded, or 0.1 + 0.2 and 0.3 would leave a sliver between two spans.
-            start, end = max(round(float(span.start), 6), reached), round(float(span.end), 6)
-            end = duration if end > duration - 1e-6 else end
-            if start < end:
-                intervals.append((start, end, span.text))
-                reached = end
-        grid.addTier(textgrid.IntervalTier(name, intervals, 0.0, duration))
+    write_whole_textgrid(path, [Tier(name, fitted(spans, duration)) for name, spans in tiers.items()], 0.0, duration)
+
+
+def fitted(spans: Iterable[Span], duration: float) -> list[Span]:
+    """An aligner's spans in order, cut so that none overlaps another or passes `duration`."""
+    kept, reached = [], 0.0
+    for span in sorted(spans, key=lambda span: span.start):
+        # Rounded, or 0.1 + 0.2 and 0.3 would leave a sliver between two spans.
+        start, end = max(round(float(span.start), 6), reached), round(float(span.end), 6)
+        end = duration if end > duration - 1e-6 else end
+        if start < end:
+            kept.append(Span(span.text, start, end))
+            reached = end
+    return kept
+
+
+def write_whole_textgrid(path: Path, tiers: Sequence[Tier], start: float, end: float) -> None:
+    """Write tiers as they are, in Praat's long form. A tier's intervals must have a length, and must not overlap."""
+    from praatio import textgrid  # readers should not wait for it
+
+    start, end = float(start), float(end)  # praatio writes a number's repr, which for numpy's is no number
+    grid = textgrid.Textgrid(start, end)
+    for tier in tiers:
+        if tier.is_points:
+            points = [(float(span.start), span.text) for span in tier.spans]
+            grid.addTier(textgrid.PointTier(tier.name, points, start, end))
+        else:
+            intervals = [(float(span.start), float(span.end), span.text) for span in tier.spans]
+            grid.addTier(textgrid.IntervalTier(tier.name, intervals, start, end))
     with written_aside(path) as aside:
         grid.save(str(aside), "long_textgrid", includeBlankSpaces=True)
 
