@@ -46,7 +46,7 @@ def prepare_corpus(
         case "timit":
             timit.prepare_timit(corpus, out)
         case "wsj":
-            wsj.prepare_wsj(corpus, out, sets, options)
+            wsj.prepare_wsj(corpus, out, sets, options, also)
         case _:
             raise InputError(f"there is no corpus '{name}'", remedy="For your own recordings, use 'custom'.")
     ScoringSettings(options.scoring_unit, text.language).save(out)

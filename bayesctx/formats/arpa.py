@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 BEGIN, END = "<s>", "</s>"
 MAX_ORDER = 32
-MAX_NGRAMS = 100_000_000  # compiling takes about 160 bytes for each
+MAX_NGRAMS = 100_000_000  # compiling takes about 180 bytes for each
 LOG_ZERO = -99.0
 _ROUNDING = 0.01  # IRSTLM can write a log probability just above 0
 _DATA_LINE = re.compile(r"^[^\S\n]*\\data\\[^\S\n]*$", re.MULTILINE | re.IGNORECASE)

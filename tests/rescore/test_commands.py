@@ -12,6 +12,7 @@ from random_lattices import all_paths, random_lattice
 from bayesctx.cli.main import program
 from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.errors import InputError
+from bayesctx.evaluate.rule import ScoringRule
 from bayesctx.evaluate.scoring import score_files
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.nbest_text import read_kaldi_nbest
@@ -242,3 +243,18 @@ def test_damaged_settings_are_refused(work, tmp_path, old, new, message):
     (tmp_path / "settings.json").write_text((work / SOFT / "settings.json").read_text().replace(old, new))
     with pytest.raises(InputError, match=message):
         Settings.load(tmp_path)
+
+
+def test_tuning_follows_each_edit_of_the_scoring_rule(work, cli, tmp_path):
+    dev, system = shutil.copytree(work / "data/dev", tmp_path / "data/dev"), tmp_path / "tuned"
+    word, sizes = next(iter(read_transcripts(dev).values()))[0], set()
+    edits = [("scoring.map", ""), ("scoring.map", word), ("scoring.json", '{"version":1,"unit":"char","language":""}')]
+    for name, content in edits:
+        (dev.parent / name).write_text(content)
+        assert cli("tune-first-pass", dev, "tri/nbest_dev", system)[0] == 0
+        assert cli("rescore", "data/dev", "tri/nbest_dev", system)[0] == 0
+        total = score_files(dev, system / "dev/hyp.txt", rule=ScoringRule.beside(dev)).total
+        record = Settings.load(system).record
+        assert (record["dev_errors"], record["dev_words"]) == (total.errors, total.words)
+        sizes.add(total.words)
+    assert len(sizes) == len(edits)
