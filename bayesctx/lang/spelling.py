@@ -21,6 +21,7 @@ NOTE = (
 _PLAIN = str.maketrans(dict.fromkeys(APOSTROPHES, "'") | dict.fromkeys(HYPHENS, "-") | dict.fromkeys(UNSPOKEN, ""))
 # Other shapes of the same letters: final sigma, long s, the micro sign, and the ligatures of print.
 _SHAPES = str.maketrans({shape: shape.casefold() for shape in "\u03c2\u017f\u00b5\ufb00\ufb01\ufb02\ufb03\ufb04\u0587"})
+_SHAPES |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # ASCII at the full width of Chinese print
 _TAG = re.compile(NOTE)
 _GREEK_ACCENT = re.compile("(?<=[\u03b1-\u03c9\u0308])\u0301")
 _LETTER_I = re.compile("[iI\u0131\u0130]")
