@@ -84,7 +84,7 @@ def transcribed_chunks(
 ) -> list[TranscribedChunk]:
     """Cut the utterances that have features and a transcript into chunks."""
     lang, transcripts = Lang.load(lang_dir), read_transcripts(features.path)
-    words = {key: lang.word_ids(transcripts[key]) for key in ids or features.ids if key in transcripts}
+    words = {key: lang.transcript_ids(transcripts[key]) for key in ids or features.ids if key in transcripts}
     if not words:
         raise InputError(
             "no utterance has both features and a transcript", features.path, remedy="Run 'bayesctx validate'."

@@ -116,7 +116,7 @@ class _CountTask(NamedTuple):
 def _count(task: _CountTask, path: Path) -> None:
     lang, alignments = Lang.load(task.lang_dir), read_alignments(task.part)
     said = {
-        key: said_variants(lang, lang.word_ids(words), alignments[key].phones)
+        key: said_variants(lang, lang.transcript_ids(words), alignments[key].phones)
         for key, words in task.transcripts.items()
     }
     rows = np.array([row for each in said.values() for row in each or ()], np.int32).reshape(-1, 2)

@@ -81,7 +81,7 @@ def _merge_all(
                         least, kept, gone = loss[a, b], a, b
             rows[kept] += rows[gone]
             stale[:] = False
-            alive[gone], stale[kept], rank = False, True, max(rank, least)  # no merge ranks before one that it needs
+            alive[gone], stale[kept], rank = False, True, max(rank, least)  # A merge ranks after those that it needs.
             row = offsets[group] + gone
             parent[row], ranks[row, 0], ranks[row, 1] = offsets[group] + kept, rank, step
     return parent, ranks

@@ -56,7 +56,7 @@ class _Token(NamedTuple):
 
 
 def choose_vocabulary(data: Sequence[Path], lang_dir: Path, lm: Path, out: Path, options: VocabularyOptions) -> None:
-    """Write words of the transcripts, in no order of merit, then the likeliest others; no two sound the same."""
+    """Write the transcripts' words in a shuffled order, then the likeliest other words, leaving out homophones."""
     lang, model = Lang.load(lang_dir), NgramModel.read(lm)
     spoken = {word for folder in data for words in read_transcripts(folder).values() for word in words}
     likeliest = (model.words[word] for word in np.argsort(model.arrays.cost[: len(model.words)], kind="stable"))
@@ -120,7 +120,7 @@ def _tokens(features: FeatureSet, lang: Lang, archive: AlignmentArchive) -> Iter
             phones, segments, words = (
                 aligned[key].phones,
                 aligned[key].segments,
-                lang.word_ids(transcripts.get(key, ())),
+                lang.transcript_ids(transcripts.get(key, ())),
             )
             starts = segments.starts[np.isin(phones % PLACES, (ALONE, BEGIN)) & (phones != SILENCE)].tolist()
             ends = segments.ends[np.isin(phones % PLACES, (ALONE, END)) & (phones != SILENCE)].tolist()

@@ -98,7 +98,7 @@ class UnitBuilder:
         return f"{number:04}:{left}{'-' * bool(left)}{names[centre]}{'+' * bool(right)}{right}"
 
     def model(self) -> AcousticModel:
-        """Each unit is smoothed by itself with one unit on each side, that by itself alone, and that by its phones."""
+        """Smoothing backs off in three steps: to one unit of context on each side, to no context, then to phones."""
         outputs = shared_outputs(self._phones)
         weights, self_loop = outputs.weights, self._phones.self_loop
         layouts = {

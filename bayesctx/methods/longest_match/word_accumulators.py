@@ -39,7 +39,7 @@ STATES, ROWS = 3, 4  # of a phone
 _FORMAT = BundleFormat("word accumulators", 1)
 _SAMPLE = BundleFormat("sample of frames", 1)
 _CODEBOOK = BundleFormat("codebook", 1)
-_PRIOR_FRAMES = 10.0  # of the codebook's own weights in each phone's, so that none is zero
+_PRIOR_FRAMES = 10.0  # Each phone's weights get this many frames of the codebook's own, so that none is zero.
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class WordAccumulators:
     """Phone i of `phones` owns the `ROWS` rows from ``ROWS * i``. The counts are a sparse matrix, row by row."""
 
     word_offsets: np.ndarray  # (words + 1,) into phones
-    phones: np.ndarray  # without their places
+    phones: np.ndarray  # without their positions in the word
     samples: np.ndarray  # (words,) how often each was said, and so how often each of its states was left
     frames: np.ndarray  # (rows,)
     row_offsets: np.ndarray  # (rows + 1,) into the next two

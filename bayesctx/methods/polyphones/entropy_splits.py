@@ -25,7 +25,7 @@ class LeafSplits:
 
 
 def question_sets(phone_sets: np.ndarray) -> np.ndarray:
-    """A tree's `sets`: sets of phones, sets of places, then each set of phones at a word's boundary, and any phone."""
+    """A tree's `sets`: sets of phones, sets of word positions, each set of phones at a boundary, and any phone."""
     plain = position_dependent_sets(phone_sets)
     columns = np.arange(plain.shape[1])
     any_phone = columns < columns[-1]

@@ -102,7 +102,7 @@ class _Aliased(Tying):
 
 
 class LatticeRealigner:
-    """Ready for many lattices, whose words are numbered as in `lm`."""
+    """Searches one lattice after another with a wide-context model. Their words are numbered as in `lm`."""
 
     def __init__(
         self, model: AcousticModel, lang: Lang, lm: NgramModel, weights: Weights, options: RealignOptions
@@ -151,7 +151,7 @@ class LatticeRealigner:
 
 
 def _labelled(links: Links, real: np.ndarray, phone_count: int) -> Links:
-    """Real phones for aliases, and before each alias a free link with its label, where the second pass expects it."""
+    """Replace each alias by its real phone, after a free link that has the label where the second pass expects it."""
     at = np.flatnonzero(links.phone >= PLACES * phone_count)
     frame_of = np.zeros(links.target.max(initial=0) + 1, links.end.dtype)
     frame_of[links.target] = links.end
