@@ -86,9 +86,10 @@ def compare_units(data: Path, models: tuple[Path, ...], out: Path, config: Confi
     """
     from bayesctx.corpus.datadir import update_file
     from bayesctx.evaluate.bootstrap import BootstrapOptions
+    from bayesctx.formats.text import tsv_line
     from bayesctx.report.isolated import HEADER, isolated_rows
 
     rows = [HEADER, *isolated_rows(data, models, config.build("bootstrap", BootstrapOptions))]
-    lines = ["\t".join(row) for row in rows]
+    lines = [tsv_line(row) for row in rows]
     update_file(out, lines)
     click.echo("\n".join(lines))
