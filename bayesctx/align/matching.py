@@ -50,7 +50,7 @@ class MatchingOptions:
     skip_cost: float
 
     def __post_init__(self) -> None:
-        require(self.garbage_rank >= 0, "noise_rank", "0 or more")
+        require(self.noise_rank >= 0, "noise_rank", "0 or more")
         require(0 < self.gap_cost <= 1000 and 0 < self.skip_cost <= 1000, "gap_cost and skip_cost", "from 0 to 1,000")
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from bayesctx.errors import InputError
 
 EXTERNAL = "external"  # the kind of features that another tool made
+ENCODER = "encoder"  # the kind that a pretrained encoder makes
 USUAL_SHIFT_MS = 10.0  # features that state no frame shift have this one
 # The `kind` that settings store -> the module and the class of its front end, which is imported only when used.
 _KINDS = {"mfcc": ("features.mfcc", "MfccFrontEnd")}

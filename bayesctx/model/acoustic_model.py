@@ -16,12 +16,14 @@ from bayesctx.model.interfaces import OutputModel, Tying
 MODEL_FILE = "model.npz"
 _FORMAT = BundleFormat("acoustic model", 1)
 
-# The name that a file stores -> the module of this package and the class that reads it.
+# The name that a file stores -> the module, by default of this package, and the class that reads it.
 _PARTS = {
     "tree": ("tree", "DecisionTree"),
     "hmnet": ("hmnet", "HMnet"),
     "mixtures": ("mixtures", "GaussianMixtures"),
     "codebooks": ("codebooks", "SharedCodebooks"),
+    "softmax": ("neural.states", "StateClassifier"),
+    "heads": ("neural.heads", "ContextHeads"),
 }
 
 
@@ -69,17 +71,7 @@ class AcousticModel:
 
     def check_features(self, settings: dict[str, Any], source: Path | None) -> None:
         """Refuse features made with other settings."""
-        if 0 < settings.get("rate", 0) < self.features.get("rate", 0):
-            cause = f"these features are of audio at {settings['rate']} Hz, the model's at {self.features['rate']} Hz"
-            remedy = "Upsampling restores nothing: train on features from 'bayesctx mfcc --rate' with the lower rate."
-            raise InputError(cause, source, remedy=remedy)
-        odd = sorted(
-            key for key in settings.keys() | self.features.keys() if settings.get(key) != self.features.get(key)
-        )
-        if odd:
-            pairs = "; ".join(f"{key} is {settings.get(key)}, the model's {self.features.get(key)}" for key in odd[:4])
-            remedy = "Extract them again with the model's settings."
-            raise InputError(f"these features do not suit the model: {pairs}", source, remedy=remedy)
+        check_same_features(settings, self.features, source)
 
     def save(self, path: Path) -> None:
         """Write the file `path`."""
@@ -107,6 +99,21 @@ class AcousticModel:
         return cls(tuple(meta["phones"]), meta["features"], tying, outputs, bundle["stay"], seen)
 
 
+def check_same_features(settings: dict[str, Any], wanted: dict[str, Any], source: Path | None) -> None:
+    """Refuse features whose settings are not those that a model was trained on."""
+    if 0 < settings.get("rate", 0) < wanted.get("rate", 0):
+        cause = f"these features are of audio at {settings['rate']} Hz, the model's at {wanted['rate']} Hz"
+        remedy = "Upsampling restores nothing: train on features from 'bayesctx mfcc --rate' with the lower rate."
+        raise InputError(cause, source, remedy=remedy)
+    odd = sorted(key for key in settings.keys() | wanted.keys() if settings.get(key) != wanted.get(key))
+    if odd:
+        pairs = "; ".join(f"{key} is {settings.get(key)}, the model's {wanted.get(key)}" for key in odd[:4])
+        remedy = "Extract them again with the model's settings."
+        if "trunk" in odd and "trunk" in wanted:
+            remedy = "Give the output of 'bayesctx network-features' for this network."
+        raise InputError(f"these features do not suit the model: {pairs}", source, remedy=remedy)
+
+
 def model_file(path: Path) -> Path:
     """The model file that `path` is, or holds."""
     return path / MODEL_FILE if path.is_dir() else path
@@ -116,4 +123,4 @@ def _part_class(name: str, path: Path) -> Any:
     if name not in _PARTS:
         raise InputError(f"this release does not know the model's '{name}'", path, remedy="Upgrade bayesctx.")
     module, class_name = _PARTS[name]
-    return getattr(importlib.import_module(f"bayesctx.model.{module}"), class_name)
+    return getattr(importlib.import_module(f"bayesctx.{module if '.' in module else f'model.{module}'}"), class_name)

@@ -100,9 +100,12 @@ class ContextCounts:
 
     def lookup(self, viewed: np.ndarray) -> np.ndarray:
         """The count of each masked window; 0 if unseen."""
+        return self.of_keys(window_keys(viewed // PLACES))
+
+    def of_keys(self, keys: np.ndarray) -> np.ndarray:
+        """The count under each of some `window_keys`; 0 if unseen."""
         if not len(self.keys):
-            return np.zeros(len(viewed), np.int64)
-        keys = window_keys(viewed // PLACES)
+            return np.zeros(len(keys), np.int64)
         at = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where(self.keys[at] == keys, self.counts[at], 0)
 

@@ -45,3 +45,16 @@ class OutputModel(ABC):
         """Frames (T, D) -> log-likelihoods (len(states), T)."""
         starts = np.zeros(len(states), np.int32)
         return self.score_spans(frames, states, starts, starts + len(frames)).reshape(len(states), len(frames))
+
+
+class ContextualOutputs(OutputModel):
+    """An output model that reads a phone's neighbours itself, since its contexts are too many to be given states.
+
+    Its tying names only the centre phone's states. It can score segments, whose neighbours are known, but not search.
+    """
+
+    @abstractmethod
+    def score_in_context(
+        self, frames: np.ndarray, viewed: np.ndarray, starts: np.ndarray, ends: np.ndarray
+    ) -> np.ndarray:
+        """For each masked window (n, 7), then each state of its path, then each frame from its start up to its end."""

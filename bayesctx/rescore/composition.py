@@ -20,6 +20,7 @@ class Component:
     name: str
     context: Context
     changes: dict[str, dict[str, Any]]  # for Config.override
+    is_joined: bool = False  # a whole model from elsewhere, whose exponent is taken from the baseline's
 
     @classmethod
     def named(cls, name: str, config: Config) -> "Component":
@@ -29,14 +30,14 @@ class Component:
             remedy = 'Write it like C3a = { context = "C3", seed = 1 }, with letters and digits for its name.'
             raise InputError(f"the component '{name}' is not a plain name for a context", remedy=remedy)
         changes: dict[str, dict[str, Any]] = {}
-        for key in sorted(entry.keys() - {"context"}):
+        for key in sorted(entry.keys() - {"context", "joined"}):
             table = next((table for table in _TRAINING_TABLES if key in config[table]), None)
             if table is None:
                 remedy = "Use the keys of [tying], [tree] and [mixtures]."
                 raise InputError(f"the component '{name}' sets '{key}', which training does not have", remedy=remedy)
             changes.setdefault(table, {})[key] = entry[key]
         config.override(changes)  # refuses a value of the wrong kind
-        return cls(name, Context.named(entry["context"], config), changes)
+        return cls(name, Context.named(entry["context"], config), changes, entry.get("joined") is True)
 
     @property
     def arguments(self) -> list[str]:
@@ -76,7 +77,7 @@ class Composition:
         if len(set(self.names)) < len(self.names):
             raise InputError(f"the composition '{self.name}' names a component twice", remedy="Add up its exponents.")
         for offset in sorted({0, *(at for each in self.components for at in each.context.offsets)}, key=abs):
-            terms = zip(self.components, self.exponents, strict=True)
+            terms = (term for term in zip(self.components, self.exponents, strict=True) if not term[0].is_joined)
             total = sum(exponent for each, exponent in terms if offset in (0, *each.context.offsets))
             if not math.isclose(total, 1, abs_tol=0.011):  # thirds may be written 0.33
                 what = f"the phone at offset {offset:+}" if offset else "the centre phone"

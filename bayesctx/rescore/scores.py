@@ -8,7 +8,7 @@ import numpy as np
 from bayesctx.formats.bundle import array_fields
 from bayesctx.formats.ragged import offsets_of, take_rows
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.search.segments import Segments, align_segments, score_segments
+from bayesctx.search.segments import Segments, SegmentTable, align_segments
 
 
 def segment_sums(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -36,8 +36,9 @@ class ModelScores:
     @classmethod
     def of(cls, model: AcousticModel, frames: np.ndarray, segments: Segments, durations: np.ndarray) -> "ModelScores":
         """A component's scores, given the baseline's state durations."""
-        alone = cls.of_baseline(model, frames, segments)[0]
-        return cls(alone.own, score_segments(model, frames, segments, durations).frame_scores, alone.seen)
+        table = SegmentTable(model, frames, segments)
+        own = segment_sums(table.aligned().frame_scores, segments.offsets)
+        return cls(own, table.along(durations).frame_scores, model.times_seen(segments.windows).astype(np.int32))
 
 
 @dataclass(frozen=True)

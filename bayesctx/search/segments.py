@@ -8,7 +8,7 @@ import numpy as np
 from bayesctx.formats.ragged import offsets_of
 from bayesctx.kernels import kernel
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.model.interfaces import NO_STATE
+from bayesctx.model.interfaces import NO_STATE, ContextualOutputs
 
 
 @dataclass(frozen=True)
@@ -34,19 +34,50 @@ class SegmentScores:
     transition_costs: np.ndarray  # (n,)
 
 
+class SegmentTable:
+    """A model's score for each frame of some segments in each state of their paths, ready for any way through them."""
+
+    def __init__(self, model: AcousticModel, frames: np.ndarray, segments: Segments) -> None:
+        starts, ends = np.ascontiguousarray(segments.starts, np.int32), np.ascontiguousarray(segments.ends, np.int32)
+        if np.any(ends <= starts):
+            raise ValueError("a segment is empty")
+        self._model, self._starts, self._ends = model, starts, ends
+        self._paths = paths = model.tying.paths(segments.windows)
+        if isinstance(model.outputs, ContextualOutputs):
+            self._scores = model.outputs.score_in_context(frames, model.context.view(segments.windows), starts, ends)
+            firsts = offsets_of(np.repeat(ends - starts, paths.shape[1]))[:-1]
+            self._origins = firsts.reshape(paths.shape) - starts[:, None]
+        else:
+            spans, self._origins = merged_spans(paths, starts, ends, model.state_count)
+            self._scores = model.outputs.score_spans(frames, spans[:, 0], spans[:, 1], spans[:, 2])
+
+    def aligned(self) -> SegmentScores:
+        """Viterbi inside each segment. One shorter than its path skips states: its best ones get a frame each."""
+        per_frame = self._model.transition_costs()[0]
+        return self._scored(_viterbi(self._paths, self._starts, self._ends, self._origins, self._scores, per_frame))
+
+    def along(self, durations: np.ndarray) -> SegmentScores:
+        """The scores along another model's state alignment, `durations`, stretched to this model's paths."""
+        if not np.array_equal(durations.sum(axis=1), self._ends - self._starts):
+            raise ValueError("the durations do not fill the segments")
+        return self._scored(fit_durations(durations, self._paths))
+
+    def _scored(self, durations: np.ndarray) -> SegmentScores:
+        (per_frame, per_visit), paths = self._model.transition_costs(), self._paths
+        costs = np.where(durations > 0, durations * per_frame[paths] + per_visit[paths], 0.0).sum(axis=1)
+        return SegmentScores(durations, _follow(durations, self._starts, self._origins, self._scores), costs)
+
+
 def align_segments(model: AcousticModel, frames: np.ndarray, segments: Segments) -> SegmentScores:
-    """Viterbi inside each segment. One shorter than its path skips states: it gives a frame each to the best ones."""
-    return _score(model, frames, segments, model.tying.paths(segments.windows), None)
+    """`SegmentTable.aligned`."""
+    return SegmentTable(model, frames, segments).aligned()
 
 
 def score_segments(
     model: AcousticModel, frames: np.ndarray, segments: Segments, durations: np.ndarray
 ) -> SegmentScores:
-    """Score along another model's state alignment, `durations`, stretched to this model's paths."""
-    if not np.array_equal(durations.sum(axis=1), segments.ends - segments.starts):
-        raise ValueError("the durations do not fill the segments")
-    paths = model.tying.paths(segments.windows)
-    return _score(model, frames, segments, paths, fit_durations(durations, paths))
+    """`SegmentTable.along`."""
+    return SegmentTable(model, frames, segments).along(durations)
 
 
 def fit_durations(durations: np.ndarray, paths: np.ndarray) -> np.ndarray:
@@ -54,25 +85,19 @@ def fit_durations(durations: np.ndarray, paths: np.ndarray) -> np.ndarray:
     return _fit(np.ascontiguousarray(durations, np.int32), paths)
 
 
-def _score(
-    model: AcousticModel, frames: np.ndarray, segments: Segments, paths: np.ndarray, durations: np.ndarray | None
-) -> SegmentScores:
-    starts, ends = np.ascontiguousarray(segments.starts, np.int32), np.ascontiguousarray(segments.ends, np.int32)
-    if np.any(ends <= starts):
-        raise ValueError("a segment is empty")
-    spans, origins = _merged_spans(paths, starts, ends, np.argsort(starts, kind="stable"), model.state_count)
-    scores = model.outputs.score_spans(frames, spans[:, 0], spans[:, 1], spans[:, 2])
-    per_frame, per_visit = model.transition_costs()
-    if durations is None:
-        durations = _viterbi(paths, starts, ends, origins, scores, per_frame)
-    frame_scores = _follow(durations, starts, origins, scores)
-    costs = np.where(durations > 0, durations * per_frame[paths] + per_visit[paths], 0.0).sum(axis=1)
-    return SegmentScores(durations, frame_scores, costs)
+def merged_spans(
+    paths: np.ndarray, starts: np.ndarray, ends: np.ndarray, state_count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spans (state, start, end) that hold each cell which the segments need once, and an origin for each of `paths`.
+
+    With the spans' frames set end to end, frame t of a path's state is at its origin + t.
+    """
+    starts, ends = np.ascontiguousarray(starts, np.int32), np.ascontiguousarray(ends, np.int32)
+    return _merged_spans(paths, starts, ends, np.argsort(starts, kind="stable"), state_count)
 
 
 @kernel
 def _merged_spans(paths: np.ndarray, starts: np.ndarray, ends: np.ndarray, order: np.ndarray, state_count: int) -> Any:
-    """Spans (state, start, end) that hold each needed cell once; frame t of a path's state is at its origin + t."""
     spans, origins = np.empty((paths.size, 3), np.int32), np.zeros(paths.shape, np.int64)
     latest, count = np.full(state_count, -1, np.int64), 0
     for segment in order:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
+from bayesctx.features.front_end import front_end_of
 from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions, compute_statics, paper_features, stream_statics
 
 NOISE = np.convolve(np.random.default_rng(0).normal(0, 900, 48000), [1, 0.9, 0.3], "same").astype(np.float32)
@@ -67,4 +68,4 @@ def test_bad_settings_are_named(change):
 def test_settings_give_the_options_back():
     assert MfccOptions.from_settings(options(lifter=3).settings(8000)) == options(lifter=3)
     with pytest.raises(InputError, match="another tool"):
-        MfccOptions.from_settings({"kind": "external", "dim": 13})
+        front_end_of({"kind": "external", "dim": 13})
