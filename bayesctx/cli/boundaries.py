@@ -13,8 +13,8 @@ from bayesctx.cli.common import EXISTING, command
 def score_alignment(reference: Path, hypothesis: Path) -> None:
     """Print how far word and phone boundaries lie from a reference's.
 
-    REFERENCE and HYPOTHESIS are TextGrids, or folders of them paired by name, with the tiers 'words' and 'phones', or
-    'SPEAKER - words' and 'SPEAKER - phones'. Errors are in ms, and a negative bias means that HYPOTHESIS is early.
+    REFERENCE and HYPOTHESIS are TextGrids or ELAN files, or folders of them paired by name, with the tiers 'words' and
+    'phones', or 'SPEAKER - words' and 'SPEAKER - phones'. Errors are in ms; a negative bias means early boundaries.
 
     Words are paired by spelling, and the phones within them by label; two ARPAbet vowels also pair, as does a flap
     with T or D. The start and end of each pair are scored. A word that HYPOTHESIS lacks counts against the shares.

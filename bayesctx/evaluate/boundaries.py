@@ -20,7 +20,7 @@ from bayesctx.corpus.folders import files_under
 from bayesctx.errors import InputError
 from bayesctx.formats.spans import Span
 from bayesctx.formats.text import some
-from bayesctx.formats.textgrid import read_textgrid
+from bayesctx.formats.turns import read_annotation
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +86,7 @@ class AlignmentScore(NamedTuple):
 
 
 def score_alignment(reference: Path, hypothesis: Path) -> AlignmentScore:
-    """Score two TextGrids, or two folders of them whose files are paired by name."""
+    """Score two TextGrids or ELAN files, or two folders of them whose files are paired by name."""
     pairs, absent = [], []
     for expected_path, found_path in _paired_files(reference, hypothesis):
         expected, found = _read_speakers(expected_path), _read_speakers(found_path) if found_path else {}
@@ -169,7 +169,7 @@ def _paired_spans(
 
 def _read_speakers(path: Path) -> dict[str, TimedSpeech]:
     """The tiers ``SPEAKER - words`` and ``SPEAKER - phones``; the plain ``words`` and ``phones`` are the speaker ""."""
-    tiers = read_textgrid(path)
+    tiers = {tier.name: tier.labelled for tier in read_annotation(path).tiers if not tier.is_points}
     kinds: dict[str, dict[str, list[Span]]] = {"word": {}, "phone": {}}
     for name, spans in tiers.items():
         if found := _TIER_NAME.fullmatch(name.strip()):
@@ -185,8 +185,8 @@ def _paired_files(reference: Path, hypothesis: Path) -> Iterator[tuple[Path, Pat
     if reference.is_file() and hypothesis.is_file():
         yield reference, hypothesis
         return
-    found = _textgrids_by_name(hypothesis)
-    for name, paths in _textgrids_by_name(reference).items():
+    found = _alignments_by_name(hypothesis)
+    for name, paths in _alignments_by_name(reference).items():
         for path in paths:
             candidates = found.get(name, [])
             if len(paths) > 1 or len(candidates) > 1:  # as when each speaker's folder has the same sentences
@@ -197,11 +197,15 @@ def _paired_files(reference: Path, hypothesis: Path) -> Iterator[tuple[Path, Pat
             yield path, candidates[0] if candidates else None
 
 
-def _textgrids_by_name(top: Path) -> dict[str, list[Path]]:
-    named = defaultdict(list)
+def _alignments_by_name(top: Path) -> dict[str, list[Path]]:
+    """Where a name has both, the TextGrid is the alignment, and the ELAN file its transcript."""
+    textgrids, elan_files = defaultdict(list), defaultdict(list)
     for path in [top] if top.is_file() else files_under(top):
         if path.suffix.lower() == ".textgrid":
-            named[path.stem].append(path)
-    if not named:
-        raise InputError("there are no TextGrids here", top, remedy="Give a .TextGrid file, or a folder of them.")
-    return named
+            textgrids[path.stem].append(path)
+        elif path.suffix.lower() == ".eaf":
+            elan_files[path.stem].append(path)
+    if not textgrids and not elan_files:
+        remedy = "Give a .TextGrid or .eaf file, or a folder of them."
+        raise InputError("there are no alignments here", top, remedy=remedy)
+    return elan_files | textgrids

@@ -87,7 +87,7 @@ def aligned_tiers(turns: Sequence[AlignedTurn], duration: float) -> list[Tier]:
         for lane in range(max(lanes, default=0) + 1):
             members = [turn for turn, number in zip(own, lanes, strict=True) if number == lane]
             groups[unused_name(speaker or _UNNAMED_SPEAKER, groups)] = speaker, members
-    tiers = []
+    tiers: list[Tier] = []
     for name, (speaker, members) in groups.items():
         prefix = f"{name} - " if len(speakers) > 1 or tiers else ""
         words, phones = (span for turn in members for span in turn.words), (s for turn in members for s in turn.phones)
@@ -135,7 +135,7 @@ def _csv_lines(header: Sequence[str], rows: Iterable[Sequence[object]]) -> Itera
         yield line.getvalue().removesuffix("\r\n")
 
 
-def _csv_cells(turn: AlignedTurn) -> Iterator[list[object]]:
+def _csv_cells(turn: AlignedTurn) -> Iterator[Sequence[object]]:
     def timed(span: Span) -> list[str]:
         confidence = "" if span.confidence is None else f"{span.confidence:.3f}"
         return [span.text, f"{span.start:.4f}", f"{span.end:.4f}", f"{span.end - span.start:.4f}", confidence]

@@ -27,7 +27,7 @@ def read_clips(path: Path, error: Report = refuse) -> list[Clip]:
     lines = enumerate(read_text(path).split("\n"), 1)
     rows = [(number, [_unquoted(cell) for cell in line.split("\t")]) for number, line in lines if line.strip()]
     header_line, header = rows[0] if rows else (1, [])
-    columns = [name.lower() for name in header]
+    columns = [re.sub(r"[\s-]+", "_", name.lower()) for name in header]
 
     def column(*names: str) -> int:
         for name in names:
@@ -43,11 +43,21 @@ def read_clips(path: Path, error: Report = refuse) -> list[Clip]:
         if len(cells) <= max(file, text, speaker or 0) or any(cells[len(columns) :]):
             cause = f"this row has {len(cells)} cells, but the header has {len(columns)}"
             error(InputError(cause, path, number, "Keep each clip on one line, with no tab inside its sentence."))
+        elif _is_sentence_split(cells, columns, text):
+            error(InputError("this row's sentence holds a tab or a line break", path, number, "Remove it."))
         elif not cells[file]:
             error(InputError("this row names no audio file", path, number, "Add the name, or remove the row."))
         elif cells != header:  # tables that were joined with cat repeat their header
             clips.append(Clip(cells[file], "" if speaker is None else cells[speaker], cells[text], number))
     return clips
+
+
+def _is_sentence_split(cells: list[str], columns: list[str], text: int) -> bool:
+    """A spreadsheet quotes such a sentence. The row then ends inside the quote, or has words where votes belong."""
+    if not cells[text].startswith('"') or cells[text].count('"') % 2 == 0:
+        return False
+    votes = dict(zip(columns, cells, strict=False)).get("up_votes", "")
+    return len(cells) == text + 1 < len(columns) or bool(votes.strip("0123456789"))
 
 
 def _unquoted(cell: str) -> str:

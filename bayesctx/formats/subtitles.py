@@ -37,7 +37,7 @@ def read_subtitles(path: Path) -> Annotation:
     said: list[tuple[str, Span]] = []
     for cue in _cues(path):
         pieces = _VOICE.split(cue.text)
-        by_voice = defaultdict(list)
+        by_voice: dict[str, list[str]] = defaultdict(list)
         for voice, piece in zip([None, *pieces[1::2]], pieces[::2], strict=True):
             plain = html.unescape(_MARKUP.sub("", _LINE_BREAK.sub("\n", piece)))
             by_voice[html.unescape(voice or "").strip()] += _DIALOGUE_MARK.sub("", plain).split()

@@ -1,7 +1,7 @@
 """A joint-sequence model (Bisani and Ney, 2008): an n-gram model over graphones, which are letters with their phones.
 
 p(spelling, pronunciation) is the sum over the graphone sequences that give both. Words are read from their last letter
-to their first, because a word's ending says more about its vowels than its beginning does.
+to their first, which on CMUdict leaves the best guess as good and makes the runners-up a little better.
 """
 
 import unicodedata

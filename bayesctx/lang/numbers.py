@@ -85,6 +85,8 @@ class NumberSpeller:
         return distinct[:limit]
 
     def _token(self, text: str) -> Iterator[str]:
+        if bare_fraction := re.fullmatch(r"\.([0-9]+)[.,;:!?]*", text):
+            yield f"{self._decimal_word()} {self._digits(bare_fraction[1])}"
         found = re.fullmatch(rf"[^\w-]*?(-?)[(\[\"'“«]*({_NUMBER})([^0-9]*)", text)
         if found and not any(map(_is_spoken_sign, text)):
             sign, number, after = found.groups()
@@ -120,7 +122,7 @@ class NumberSpeller:
 
     def _number(self, number: str) -> Iterator[str]:
         """The language's own marks are tried first, so 1.250 is a thousand and more in German, but 1.25 is not."""
-        for decimal_mark, group_mark in (self._decimal_marks, self._decimal_marks[::-1]):
+        for decimal_mark, group_mark in itertools.permutations(self._decimal_marks):
             integer, mark, fraction = number.replace("·", decimal_mark).partition(decimal_mark)
             whole = _whole_number(integer, group_mark)
             if whole is None or (mark and not fraction.isdecimal()):
@@ -181,7 +183,7 @@ class NumberSpeller:
         return list(dict.fromkeys(filter(None, forms)))
 
     def _words(self, text: str) -> Reading:
-        words = []
+        words: list[str] = []
         for word in _WORD_BREAK.split(unicodedata.normalize("NFC", text.lower())):
             parts = list(filter(None, word.split("\xad")))
             whole = "".join(parts)

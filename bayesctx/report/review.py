@@ -37,7 +37,7 @@ def write_review_page(
 ) -> None:
     """List the `listed` turns whose words have the lowest mean confidence, and draw the first `drawn` of them.
 
-    Of a longer turn, the least confident `seconds` are drawn. The page so stays under about 4 MB, and `read_audio` is
+    Of a longer turn, the least confident `seconds` are drawn. The page so stays under about 5 MB, and `read_audio` is
     called only `drawn` times. The end that it is asked for may lie up to a quarter of a second past the recording's.
     """
     ranked = sorted(turns, key=lambda turn: (_confidence(turn.words), turn.utterance))

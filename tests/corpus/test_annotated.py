@@ -65,6 +65,8 @@ def test_common_voice(common_voice):
         ("path,sentence\n", "1: there is no column 'path'"),
         (HEADER + "x\ta.mp3\n", "2: this row has 2 cells"),
         (HEADER + "x\ta.mp3\t1\tone\nx\ta.mp3\t1\ttwo\n", "3: 'a.mp3' is listed before"),
+        (HEADER + 'x\ta.mp3\t1\t"one\ttwo"\t2\t\n', "2: .*holds a tab"),
+        (HEADER + 'x\ta.mp3\t1\t"one\ntwo"\t2\t\n', "2: .*a line break"),
         (HEADER + "x\tz.mp3\t1\tone\n", "1 of 1 clips have no audio"),
     ],
 )

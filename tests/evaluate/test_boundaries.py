@@ -5,6 +5,7 @@ import pytest
 
 from bayesctx.errors import InputError
 from bayesctx.evaluate.boundaries import TOLERANCES_MS, score_alignment
+from bayesctx.formats.aligned import AlignedTurn, write_aligned
 from bayesctx.formats.spans import Span
 from bayesctx.formats.textgrid import read_textgrid, write_textgrid
 
@@ -26,7 +27,9 @@ def test_a_worked_example(tmp_path, cli):
         "words 2/4 20.0 20.0 10.0 25.0% 25.0% 25.0% 50.0%".split(),
         "phones 4/6 10.0 5.0 5.0 75.0% 75.0% 75.0% 100.0%".split(),
     ]
-    assert "2/4" in str(cli("score-alignment", reference, hypothesis))
+    write_aligned(tmp_path / "b.eaf", [AlignedTurn("b", "x", *found.values())], 1)
+    expected = "".join(f"{line}\n" for line in score_alignment(reference, hypothesis).lines())
+    assert cli("score-alignment", reference, tmp_path / "b.eaf")[:2] == (0, expected)
 
 
 def test_speakers_and_files_of_one_name_are_kept_apart(tmp_path, caplog):

@@ -22,6 +22,7 @@ def said(language, token, **options):
         ("en-US", "1984", "nineteen eighty four", "one thousand nine hundred eighty four"),
         ("en", "1,005", "one thousand five", "one thousand and five"),
         ("en", "3.50", "three point five zero", "three point fifty"),
+        ("en", ".5", "point five", None),
         ("en", "−3", "minus three", "three"),
         ("en", "007", "zero zero seven", "seven"),
         ("en", "22nd.", "twenty second", None),
