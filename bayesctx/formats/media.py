@@ -72,8 +72,10 @@ def _decode_with_pyav(file: BinaryIO, name: str, out: BinaryIO, damaged: Report)
     import av
 
     options = {"format_whitelist": _DEMUXERS, "protocol_whitelist": "none"}
+    # Before version 19, PyAV refuses a title that is not UTF-8 unless it is told otherwise.
+    lenient: dict[str, Any] = {"metadata_errors": "replace"} if int(av.__version__.split(".")[0]) < 19 else {}
     try:
-        with av.open(_Unnamed(file), "r", container_options=options, metadata_errors="replace") as container:
+        with av.open(_Unnamed(file), "r", container_options=options, **lenient) as container:
             if not container.streams.audio:
                 raise _no_sound(name)
             stream, origin = container.streams.audio[0], (container.start_time or 0) / av.time_base

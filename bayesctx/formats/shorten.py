@@ -35,6 +35,8 @@ def decode_shorten(data: bytes, frames: int, channels: int) -> np.ndarray:
         raise ValueError(_CAUSES[status])
     if sample_type in (_SIGNED_BIG, _SIGNED_LITTLE):
         return samples
+    if samples.size and not -129 <= samples.min() <= samples.max() <= 127:
+        raise ValueError(_CAUSES[_DAMAGED])
     # Mu-law codes are stored by rank of loudness; the older type puts minus zero last, not at -1.
     negative = samples + 128 if sample_type == _MU_LAW else (samples + 127) % 128
     return np.where(samples >= 0, 255 - samples, negative).astype(np.uint8)
@@ -178,9 +180,12 @@ def _decode(data: np.ndarray, version: int, samples: np.ndarray) -> tuple[int, i
                 if at < 0:
                     return _DAMAGED, kind
             total = size // 2 if version > 1 else 0
+            loudest = 32768 >> shift  # lossy coding can round a sample up to this, one step too far
             for i in range(size):
+                if not -loudest <= row[past + i] <= loudest:
+                    return _DAMAGED, kind
                 total += row[past + i]
-                samples[done + i, channel] = row[past + i] << shift
+                samples[done + i, channel] = min(row[past + i] << shift, 32767)
             for i in range(1, remembered):
                 means[channel, i - 1] = means[channel, i]
             means[channel, -1] = _towards_zero(total, size) << (shift if version > 1 else 0)

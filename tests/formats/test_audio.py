@@ -5,6 +5,8 @@ import tracemalloc
 import numpy as np
 import pytest
 import soundfile
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from shorten_encoder import encode_shorten, sphere_bytes
 
 from bayesctx.errors import InputError
@@ -149,6 +151,39 @@ def test_shorten_with_every_block_coding(version, remembered, shift):
     samples[90:170] = 0
     data = encode_shorten(samples.T.tolist(), version, remembered=remembered, shift=shift)
     np.testing.assert_array_equal(decode_shorten(data, 500, 2), samples)
+
+
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(st.integers(0, 99), st.integers(32769, 40000), st.sampled_from([1, -1]))
+def test_shorten_that_leaves_the_16_bit_range_is_damaged_and_does_not_wrap(at, size, sign):
+    samples = SIGNAL[:100].tolist()
+    samples[at] = sign * size
+    with pytest.raises(ValueError, match="damaged"):
+        decode_shorten(encode_shorten([samples], 2), 100, 1)
+
+
+def test_shorten_keeps_the_ends_of_its_range():
+    samples = [32767, -32768] * 50
+    assert decode_shorten(encode_shorten([samples], 2), 100, 1)[:, 0].tolist() == samples
+    with pytest.raises(ValueError, match="damaged"):
+        decode_shorten(encode_shorten([range(200)], 2, kind=8), 200, 1)
+
+
+@settings(max_examples=100, derandomize=True, deadline=None)
+@given(
+    st.sampled_from(["WAV", "RF64", "AIFF", "AU", "FLAC"]),
+    st.integers(4, 100),
+    st.sampled_from([bytes(4), b"\xff" * 8]) | st.binary(min_size=1, max_size=4),
+)
+def test_a_damaged_header_is_read_or_refused(tmp_path_factory, container, at, junk):
+    path = tmp_path_factory.getbasetemp() / "header.audio"
+    soundfile.write(path, SIGNAL[:200], 8000, format=container)
+    data = path.read_bytes()
+    path.write_bytes(data[:at] + junk + data[at + len(junk) :])
+    try:
+        assert len(read_audio(path, allow_damaged=True).samples) <= len(data)
+    except InputError as error:
+        assert error.path == str(path) and error.remedy
 
 
 def test_mu_law_sphere_plain_and_shortened(tmp_path):

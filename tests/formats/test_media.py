@@ -29,6 +29,7 @@ def decoder(request, monkeypatch):
 
 def encode(path, codec, *, video=False, delay=0, options=None):
     with av.open(str(path), "w", options=options) as container:
+        container.metadata["title"] = "cafe"
         picture = video and container.add_stream("mpeg4", rate=1, width=16, height=16)
         sound = codec and container.add_stream(codec, rate=RATE, layout="stereo")
         if picture:
@@ -78,6 +79,12 @@ def test_a_truncated_file_is_an_error(tmp_path, decoder, name, codec, options):
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     with pytest.raises(InputError, match=f"{name}: .*cut short"):
         read_audio(path)
+
+
+def test_a_title_in_a_legacy_encoding_does_no_harm(tmp_path):
+    path = encode(tmp_path / "a.m4a", "alac")
+    path.write_bytes(path.read_bytes().replace(b"cafe", "café".encode("latin-1")))
+    assert audio_info(path).seconds == 2
 
 
 def test_a_silent_film_is_named(tmp_path, decoder):

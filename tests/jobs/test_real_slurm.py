@@ -1,13 +1,15 @@
 import os
 import signal
 import subprocess
+import sys
 from dataclasses import replace
 
 import pytest
+from layouts import noise_speech, write_wsj
 from slurm_cluster import as_ordinary_user, ask, slurm_cluster
 from toy_stage import ROUND_B, UNBROKEN, has_ended, wait_until
 
-from bayesctx.config import Config
+from bayesctx.config import Config, shipped_folder
 from bayesctx.errors import InputError
 from bayesctx.jobs import schedulers
 from bayesctx.jobs.options import SlurmOptions
@@ -107,6 +109,19 @@ def test_an_ordinary_user_follows_and_cancels_jobs_in_a_hidden_partition():
         slurm.cancel()
         wait_until(slurm.endings)
         assert slurm.endings()[1].cause.startswith("was cancelled with Slurm job")
+
+
+def test_the_wsj_recipe_runs_as_a_job_on_discs_in_two_folders(tmp_path):
+    write_wsj(tmp_path / "wsj 0", noise_speech())
+    (tmp_path / "wsj 1").mkdir()
+    for disc in tmp_path.glob("wsj 0/13-*"):
+        disc.rename(tmp_path / "wsj 1" / disc.name)
+    options = ["--corpus", "wsj 0", "--corpus", "wsj 1", "--work", "work", "--test", "eval92_5k", "--stop-stage", "0"]
+    command = ["sbatch", "--wait", "--output=log", shipped_folder("recipes") / "wsj/run.sh", *options]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"BAYESCTX_PYTHON": sys.executable})
+    assert done.returncode == 0, (tmp_path / "log").read_text()
+    texts = [tmp_path / "work/data" / part / "text" for part in ("train", "dev", "test")]
+    assert [len(text.read_text().splitlines()) for text in texts] == [18, 5, 5]
 
 
 def test_a_held_job_says_why_it_waits(tmp_path, caplog):

@@ -14,6 +14,7 @@ from bayesctx.corpus.prepared import CorpusOptions, Part, write_parts
 from bayesctx.corpus.subsets import hold_out
 from bayesctx.errors import InputError, warn
 from bayesctx.formats.text import read_bytes, read_lines, some
+from bayesctx.lang.lexicon import SPOKEN_PUNCTUATION
 
 log = logging.getLogger(__name__)
 
@@ -62,6 +63,7 @@ _LIKELY_FOLDER = r"wsj|csr|wall.?street|(ldc)?9[34]s(6|13)|^1[13][-_]\d+[._]\d$"
 _DISC = re.compile(r"(1[13])[-_](\d+)[._](\d)")
 _DOT_LINE = re.compile(r"(.*)\((\w{8})\)")
 _UNSPOKEN = re.compile(r"\[[</].*\]|\[.*[>/]\]|~+|\.")
+_NAMED_MARK = re.compile(r"""["#%&(),./;?{}]+([A-Z]+(?:[-_][A-Z]+)*)""")  # a mark, then the words that were said for it
 _RESPELT = {
     "%PERCENT": "PERCENT",
     ".PERCENT": "PERCENT",
@@ -90,8 +92,11 @@ def normalise_transcript(text: str) -> tuple[str, ...]:
             word = word.replace(":", "").replace("!", "")  # lengthening and emphasis
         for slip, meant in _MISSPELT.items():
             word = word.replace(slip, meant)
-        if word:
-            words.append(_RESPELT.get(word, word))
+        word = _RESPELT.get(word, word)
+        if word not in SPOKEN_PUNCTUATION and (mark := _NAMED_MARK.fullmatch(word)):
+            words += re.split("[-_]", mark[1])  # speakers made up names for marks, which no lexicon lists
+        elif word:
+            words.append(word)
     return tuple(words)
 
 

@@ -18,6 +18,7 @@ from bayesctx.corpus import folders
 from bayesctx.corpus.datadir import DataDir, read_transcripts
 from bayesctx.corpus.published import demo, timit
 from bayesctx.corpus.published.wsj import normalise_transcript
+from bayesctx.lang.lexicon import Entry, spoken_punctuation
 
 SETS = ("train", "dev", "test")
 
@@ -98,6 +99,31 @@ def test_wsj0_alone(prepare, cli, tmp_path):
     assert sum(sizes([train, dev])) == 17 and not train.speakers.keys() & dev.speakers.keys()
     assert "no audio (disc 11-1.1)" in prepare.messages
     assert "\\2-grams:" in (tmp_path / "out" / "lm.arpa").read_text()
+
+
+@pytest.mark.parametrize(
+    ("written", "said"),
+    [
+        (r"\)CLOSE_PAREN", "close paren"),
+        (r"\.PERCENT", "percent"),
+        (r"\(PARENTHETICALLY", "parenthetically"),
+        (r"\)END\-OF\-PAREN", "end of paren"),
+        (r"\"OPEN_QUOTE", "open quote"),
+    ],
+)
+def test_wsj_spoken_punctuation_is_pronounced(written, said):
+    entries = [Entry(word.upper(), (word,)) for word in said.split()]
+    lexicon = {entry.word: entry.phones for entry in [*entries, *spoken_punctuation(entries)]}
+    assert [phone for word in normalise_transcript(written) for phone in lexicon[word]] == said.split()
+
+
+def test_wsj_in_two_folders(prepare, cli, tmp_path):
+    first, second = write_wsj(tmp_path / "first", noise_speech()), tmp_path / "the second"
+    second.mkdir()
+    for disc in first.glob("13-*"):
+        disc.rename(second / disc.name)
+    assert "repeat the recipe's --corpus" in cli("prepare-corpus", "wsj", first, tmp_path / "out")[2]
+    assert sizes(prepare("wsj", first, "--also", second)) == [18, 6, 6]
 
 
 def test_wsj_5k_sets_go_together(prepare, tmp_path):
