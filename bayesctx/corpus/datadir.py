@@ -72,7 +72,7 @@ class DataDir:
         if not (path / "wav.scp").is_file() and not (path / "feats.scp").is_file():
             cause = "this folder has neither wav.scp nor feats.scp" if path.is_dir() else "there is no such folder"
             raise InputError(cause, path, remedy="Make a data directory with `bayesctx prepare-corpus`.")
-        sources = _read_sources(path, error)
+        sources = _read_sources(path, error, warning)
         if not sources:
             error(InputError("this data directory has no utterances", path, remedy="List audio files in wav.scp."))
         texts = _covering(path / "text", sources, "have no transcript", error, warning, needs_value=False)
@@ -109,7 +109,15 @@ class DataDir:
         path = self.path / f"spk2{name.removeprefix('spk2')}"
         if not path.is_file():
             raise InputError("there is no such table", path, remedy="Write it, with 'SPEAKER VALUE' on each line.")
-        return {key: value for key, (_, value) in sorted(read_table(path).items())}
+        table, speakers = read_table(path), self.speakers.keys()
+        # Either alone is usual: a table may be partial, or be that of a larger set.
+        if (missing := sorted(speakers - table.keys())) and (unknown := sorted(table.keys() - speakers)):
+            cause = f"there is no line for {some(missing)}, but there are for others: {some(unknown)}"
+            warn(InputError(cause, path, remedy="Start each line with a speaker, spelt as in utt2spk."))
+        if crowded := [row.line for row in table.values() if "\t" in row.value]:
+            cause = f"{len(crowded)} lines have another column after a tab, which is read as part of the value"
+            warn(InputError(cause, path, crowded[0], "Keep only the speaker and the value."))
+        return {key: row.value for key, row in sorted(table.items())}
 
     @property
     def speaker_tables(self) -> dict[str, dict[str, str]]:
@@ -180,11 +188,11 @@ class _Source(NamedTuple):
     may_be_extracted: bool = False
 
 
-def _read_sources(folder: Path, error: Report) -> dict[str, _Source]:
+def _read_sources(folder: Path, error: Report, warning: Report) -> dict[str, _Source]:
     if not (folder / "wav.scp").is_file():
         return dict.fromkeys(read_table(folder / "feats.scp", error), _Source(""))
     listed = read_table(folder / "wav.scp", error)
-    sides = _read_sides(folder / CHANNELS_FILE, listed, error)
+    sides = _read_sides(folder / CHANNELS_FILE, listed, error, warning)
     recordings = {
         key: _Source(_locate(row.value, folder), channel=sides.get(key), may_be_extracted=key in sides)
         for key, row in listed.items()
@@ -224,11 +232,12 @@ def _segment(row: Row, recordings: Mapping[str, _Source], path: Path) -> _Source
     return source._replace(channel=channel, may_be_extracted=False)
 
 
-def _read_sides(path: Path, recordings: Table, error: Report) -> dict[str, int]:
+def _read_sides(path: Path, recordings: Table, error: Report, warning: Report) -> dict[str, int]:
     """Each recording's channel, from lines of ``RECORDING FILE CHANNEL``."""
     table = read_table(path, error) if path.is_file() else {}
-    if table and recordings and table.keys().isdisjoint(recordings):
-        error(InputError("none of these recordings is in wav.scp", path, remedy="Start each line with an id from it."))
+    if path.is_file() and (missing := sorted(recordings.keys() - table.keys())):
+        cause = f"{len(missing)} recordings of wav.scp have no channel here: {some(missing)}"
+        warning(InputError(cause, path, remedy="Add a line for each."))
     # NIST's files count channels from 1, but a table with a 0 in it cannot.
     first_number = 0 if any(row.value.split()[-1] == "0" for row in table.values()) else 1
     sides = {}

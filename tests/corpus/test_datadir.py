@@ -54,6 +54,21 @@ def test_another_column_beside_the_words_brings_a_warning(tmp_path, caplog, line
     assert ("text:2: 1 lines seem to have another column" in caplog.text) == is_warned
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("reco2file_and_channel", "R1 a A\nr2 b B\n", "1 recordings of wav.scp have no channel here: r1"),
+        ("spk2gender", '"1" "f"\n13 m\n', 'no line for 1, but there are for others: "1"'),
+        ("spk2gender", "1\tf\tchecked\n13\tm\n", "spk2gender:1: 1 lines have another column"),
+        ("spk2gender", "1 f\n", None),
+        ("spk2gender", "1 f\n13 m\n14 m\n", None),
+    ],
+)
+def test_a_table_that_misses_its_keys_brings_a_warning(tmp_path, caplog, name, text, message):
+    DataDir.load(make(tmp_path, CLEAN | {"spk2gender": "", name: text})).speaker_table("gender")
+    assert message in caplog.text if message else not caplog.text
+
+
 def test_written_tables_are_sorted_by_code_point_and_read_back(tmp_path):
     write_data_dir(tmp_path, reversed(EXPECTED), {"gender": {"1": "f", "13": "m", "absent": "m"}})
     assert (tmp_path / "text").read_bytes() == CLEAN["text"].encode()

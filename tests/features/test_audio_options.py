@@ -61,7 +61,6 @@ def test_reco2file_and_channel_picks_a_side_unless_wav_scp_has(tmp_path, labels,
         ({"segments": "u r 0 1 ana\n"}, "segments:1: 'ana' is not a channel"),
         ({"segments": "u r 0 1 -1\n"}, "segments:1: '-1' is not a channel"),
         ({"reco2file_and_channel": "r call left\n"}, "channel:1: 'call left' is not a file and a channel"),
-        ({"reco2file_and_channel": "x call A\n"}, "none of these recordings"),
     ],
 )
 def test_a_wrong_channel_is_named(tmp_path, tables, message):
