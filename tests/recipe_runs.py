@@ -1,13 +1,18 @@
 """Running recipes as a user does, and the synthetic corpus in the layouts that they read."""
 
+import contextlib
+import io
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
 import tiny
+
+from bayesctx.cli.main import program
 
 ROOT = Path(__file__).resolve().parents[1]
 DEFAULT_ROWS = {"mono", "tri", "tri+C1L3R3.none", "tri+C1L3R3.hard", "tri+C1L3R3.soft", "best"}
@@ -24,6 +29,12 @@ root_gaussians = 8
 [bootstrap]
 samples = 200
 """
+# Stands in for `python -P -m bayesctx`: it leaves its call in a file, and waits until the test has made it.
+_RELAY = """#!/usr/bin/env bash
+printf '%s\\0' "$PWD" "$BAYESCTX_CONFIG" "$BAYESCTX_DEFAULTS" "$BAYESCTX_TIMING" "${{@:4}}" >'{call}'
+echo >&{asking}
+read -r -u {answered} && cat '{printed}'
+"""
 
 
 def command(name, *options):
@@ -36,6 +47,40 @@ def recipe(name, *options, check=True, **environment):
     assert not check or done.returncode == 0, done.stderr[-3000:]
     assert "Traceback" not in done.stderr
     return done
+
+
+def recipe_in_this_process(name, *options, **environment):
+    """Run a recipe's script, but each of its subcommands here; gives what it printed, as a completed process.
+
+    On tiny data, starting Python and loading the kernels for each of hundreds of calls is most of a recipe's cost.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        relay, call, printed = (Path(folder, each) for each in ("relay", "call", "printed"))
+        (asked, asking), (answered, answering) = os.pipe(), os.pipe()
+        relay.write_text(_RELAY.format(call=call, printed=printed, asking=asking, answered=answered))
+        relay.chmod(0o755)
+        environment |= {"BAYESCTX_PYTHON": str(relay), "BAYESCTX_NJ": "1"}
+        with open(Path(folder, "out"), "w+") as out, open(Path(folder, "err"), "w+") as err:
+            settings = {"env": os.environ | environment, "cwd": "/", "pass_fds": (asking, answered)}
+            with subprocess.Popen(command(name, *options), stdout=out, stderr=err, **settings) as script:
+                os.close(asking)
+                os.close(answered)
+                with open(asked) as requests, open(answering, "w") as answers:
+                    for _ in requests:
+                        printed.write_text(_run_call(*os.fsdecode(call.read_bytes()).split("\0")[:-1]))
+                        print(file=answers, flush=True)
+        texts = [Path(folder, each).read_text() for each in ("out", "err")]
+    assert script.returncode == 0, texts[1][-3000:]
+    return subprocess.CompletedProcess(script.args, 0, *texts)
+
+
+def _run_call(folder, config, defaults, timing, *arguments):
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as printed:
+        patch.chdir(folder)
+        for name, value in {"CONFIG": config, "DEFAULTS": defaults, "TIMING": timing, "NJ": "1"}.items():
+            patch.setenv(f"BAYESCTX_{name}", value)
+        assert not program()(list(arguments), standalone_mode=False)
+    return printed.getvalue()
 
 
 def rates(work):

@@ -1,10 +1,9 @@
 """Each group of experiments, and the accents recipe, on the synthetic corpus."""
 
 import json
-import shutil
 
 import pytest
-from recipe_runs import DEFAULT_ROWS, options_for, rates, recipe, write_corpora
+from recipe_runs import DEFAULT_ROWS, options_for, rates, recipe_in_this_process, write_corpora
 
 from bayesctx.jobs.provenance import Provenance
 
@@ -28,15 +27,12 @@ ROWS = {
 
 
 @pytest.fixture(scope="module")
-def work(small, tmp_path_factory):
-    """The groups share one run, since each would repeat the results and the report."""
-    options, finished = small
-    work = shutil.copytree(finished, tmp_path_factory.mktemp("experiments") / "work")
-    groups = ",".join([*ROWS, "isolated"])
-    recipe(
-        "librispeech", *options, "--work", work, "--nj", 1, "--stage", 8, "--experiments", groups, smaller_hours="0.04"
-    )
-    return work
+def work(tmp_path_factory):
+    """The groups share one run, since each would repeat the baseline and the report."""
+    write_corpora(folder := tmp_path_factory.mktemp("experiments"))
+    options = [*options_for(folder), "--work", folder / "work", "--experiments", ",".join([*ROWS, "isolated"])]
+    recipe_in_this_process("librispeech", *options, smaller_hours="0.04")
+    return folder / "work"
 
 
 def assert_sane(found, rows):
@@ -44,7 +40,7 @@ def assert_sane(found, rows):
     assert not {key: wer for key, wer in found.items() if key[0] in rows and wer > SANE_WER}
 
 
-@pytest.mark.xdist_group("small")
+@pytest.mark.xdist_group("experiments")
 class TestTheGroups:
     @pytest.mark.parametrize("group", ROWS)
     def test_a_group_gives_its_rows(self, work, group):
@@ -72,7 +68,7 @@ class TestTheGroups:
 
 def test_the_accents_recipe_gives_its_tables_and_figure(tmp_path):
     write_corpora(tmp_path)
-    recipe("accents", *options_for(tmp_path, "corpus"), "--work", tmp_path / "work", "--nj", 1)
+    recipe_in_this_process("accents", *options_for(tmp_path, "corpus"), "--work", tmp_path / "work", "--nj", 1)
     rows = {"tri", "best", *(f"bn-{letter}{end}" for letter in "abcd" for end in ("", ".baseline"))}
     for model in ("tri", "bn-a"):
         for own, other in (("native", "mandarin"), ("mandarin", "native")):

@@ -11,7 +11,7 @@ import time
 import pytest
 import tiny
 from layouts import an4_speech, write_timit, write_wsj
-from recipe_runs import DEFAULT_ROWS, ENVIRONMENT, ROOT, command, options_for, rates, recipe
+from recipe_runs import DEFAULT_ROWS, ENVIRONMENT, ROOT, command, options_for, rates, recipe, recipe_in_this_process
 from slurm_cluster import slurm_cluster
 
 
@@ -77,7 +77,7 @@ class TestTheSmallRecipe:
     def test_a_copy_of_the_corpus_and_the_work_folder_is_up_to_date(self, small, tmp_path):
         _, work = small
         copy = shutil.copytree(work.parent, tmp_path / "elsewhere")
-        recipe("librispeech", *options_for(copy), "--work", copy / "work")
+        recipe_in_this_process("librispeech", *options_for(copy), "--work", copy / "work")
         assert str(copy) in (copy / "work/data/train/wav.scp").read_text()
         assert (copy / "work/timing.tsv").read_text() == (work / "timing.tsv").read_text()
         assert outcome(copy / "work") == outcome(work)
@@ -87,7 +87,7 @@ class TestTheSmallRecipe:
         for name in tiny.SIZES:
             assert cli("import-features", work / "data" / name / "feats.scp", tmp_path / "data" / name)[0] == 0
         imported = (tmp_path / "data/train/feats.scp").read_bytes()
-        done = recipe("librispeech", *options, "--work", tmp_path, "--nj", 1)
+        done = recipe_in_this_process("librispeech", *options, "--work", tmp_path)
         assert (tmp_path / "data/train/feats.scp").read_bytes() == imported
         assert done.stdout.splitlines()[-1].startswith("best") and "no finished system" in done.stderr
         assert {system for system, _ in rates(tmp_path)} == DEFAULT_ROWS and (tmp_path / "report.html").is_file()
@@ -95,7 +95,7 @@ class TestTheSmallRecipe:
     def test_the_custom_recipe_searches_with_its_pilot_s_weight_and_counts_characters(self, small, tmp_path):
         corpus = small[1].parent / "corpus/speechocean762"
         options = [*options_for(small[1].parent, corpus), "--work", tmp_path, "--nj", 1]
-        done = recipe("custom", *options, "--scoring-unit", "char", "--language", "en")
+        done = recipe_in_this_process("custom", *options, "--scoring-unit", "char", "--language", "en")
         assert "dev CER" in done.stdout and "Dev CER" in (tmp_path / "report.html").read_text()
         weight = json.loads((tmp_path / "final/system.json").read_text())["decode"]["lm_weight"]
         assert f"lm_weight = {weight:g}\n" in (tmp_path / "pilot/search.toml").read_text()
