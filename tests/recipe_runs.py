@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import os
 import shutil
 import subprocess
@@ -20,6 +21,7 @@ ENVIRONMENT = {"BAYESCTX_PYTHON": sys.executable}
 # The experiments expect CMUdict's phones, and a corpus of few words to speak letters.
 CMU_PHONES = {"a": "AA", "i": "IY", "u": "UW", "k": "K", "s": "S", "m": "M"}
 LETTERS = dict(zip(tiny.WORDS, "ABCDEFGHIJKL", strict=True))
+UNSPOKEN = "ZERO ONE TWO THREE FOUR FIVE SIX SEVEN EIGHT NINE M N O P Q R S T U V W X Y Z".split()  # isolated words too
 SETTINGS = """
 [lda]
 dim = 12
@@ -118,6 +120,8 @@ def write_corpora(folder):
         _append(native / "SPEAKERS.TXT", f"{speaker} | {gender.upper()} | tiny")
     for word, phones in tiny.LEXICON:
         _append(folder / "lexicon.txt", " ".join([LETTERS[word], *map(CMU_PHONES.get, phones.split())]))
+    for word, phones in zip(UNSPOKEN, itertools.product("KSM", ("AA", "IY", "UW"), repeat=2), strict=False):
+        _append(folder / "lexicon.txt", " ".join([word, *phones]))
     (folder / "settings.toml").write_text(tiny.SETTINGS + SETTINGS)
 
 
