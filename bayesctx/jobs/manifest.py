@@ -34,7 +34,7 @@ class Manifest:
     def is_current(self, inputs: Inputs) -> bool:
         """Whether the outputs came from these inputs, and are still as they were written."""
         fingerprints = (inputs.fingerprint(self.paths(), portable=portable) for portable in (True, False))
-        return self._fingerprint in fingerprints and all(map(self._is_unchanged, self._outputs))
+        return any(each == self._fingerprint for each in fingerprints) and all(map(self._is_unchanged, self._outputs))
 
     def renew(self, inputs: Inputs) -> None:
         """Give a current manifest the portable fingerprint, if it has the older kind."""

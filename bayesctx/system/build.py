@@ -208,10 +208,10 @@ def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) 
         sources = {"graphs": run.decode.input(GRAPH_FILE), "language models": run.decode.input(LM_FILE)}
         sources |= {"models": _model_of(run.decode)}
         sources |= {f"components {key}": _model_of(each) for key, each in run.components.items()}
-        options = {"search options": run.decode.options}
+        options: dict[str, object] = {"search options": run.decode.options}
         if adapting := provenance.maker(run.decode.input(TRANSFORMS_FILE)):
             sources["first passes"], options["adaptation options"] = adapting.input(FIRST_PASS_FILE), adapting.options
-        return {what: source and source.digest for what, source in sources.items()} | options
+        return {**{what: source and source.digest for what, source in sources.items()}, **options}
 
     first, last = used(runs[0]), used(runs[-1])
     if odd := [what for what in first if first[what] != last.get(what)]:
