@@ -16,16 +16,17 @@ from bayesctx.errors import BayesctxError
 SECTIONS = {
     "Start here": "recipe transcribe align",
     "Prepare data": """
-        prepare-corpus prepare-lang prepare-lm train-lm list-words validate subset-data combine-data perturb-speed""",
+        prepare-corpus prepare-lang prepare-lm train-lm list-words validate subset-data combine-data perturb-speed
+        describe-data unseen-sentences train-g2p g2p""",
     "Extract features": "common-rate mfcc",
     "Train": "train-mono train-tri force-align list-components train-component train-mixtures",
-    "Decode": "make-graph decode make-nbest show-nbest rescore-acoustics choose-lattices",
+    "Decode": "make-graph search-settings decode make-nbest show-nbest rescore-acoustics choose-lattices",
     "Rescore": "tune-first-pass score-segments estimate-lambda cross-validate-lambda estimate-weights rescore explain",
     "Evaluate": "score score-alignment compare score-confidence perplexity results report",
     "Make and change a finished system": "make-system update-system",
     "Adapt to speakers, and train further": """
         train-lda project-features train-sat train-pronunciations adapt-features train-mmi""",
-    "Neural networks": "train-network train-heads network-features",
+    "Neural networks": "encode-audio train-network train-heads network-features",
     "Hybrid HMM/BN models": "train-bn cluster-bn",
     "Polyphones": "train-polyphones realign-lattices",
     "Longest-match units": "choose-vocabulary cut-words accumulate-words build-units compare-units",

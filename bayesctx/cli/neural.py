@@ -113,3 +113,19 @@ def network_features(data: Path, network: Path, out: Path, jobs: JobOptions) -> 
     from bayesctx.neural import hidden_frames
 
     hidden_frames.network_features(data, network, out, jobs)
+
+
+@command("encode-audio", example="--encoder openai/whisper-base data/train encoder/features/train")
+@click.argument("data", type=EXISTING_FOLDER)
+@click.argument("out", type=NEW_FOLDER)
+@sharded
+@configured("encoder", "device", "extract", "audio")
+def encode_audio(data: Path, out: Path, config: Config, jobs: JobOptions) -> None:
+    """Compute features with a pretrained speech encoder. It needs the extra 'neural'.
+
+    OUT becomes a data directory for train-network, whose frames are those of DATA's MFCCs. It takes 370 MB for each
+    hour of speech with whisper-base.
+    """
+    from bayesctx.neural import encoder
+
+    encoder.encode_audio(data, out, config, jobs)

@@ -203,7 +203,7 @@ def _place_all(
         starts = [at for at, each in enumerate(tiled) if each.begins_word]
         if any(each.begins_word is None and each.phone >= FILLERS for each in tiled):
             said = directory.utterances[key].words if key in directory.utterances else None
-            spelt = word_starts(phones, lang.word_ids(said or ()), lang)
+            spelt = word_starts(phones, lang.transcript_ids(said or ()), lang)
             wordless += [key] * (spelt is None)
             starts += spelt or []
         fillers = [at + step for at, phone in enumerate(phones) if phone < FILLERS for step in (0, 1)]

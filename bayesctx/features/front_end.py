@@ -13,13 +13,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from bayesctx.config import Config
 from bayesctx.errors import InputError
 
 EXTERNAL = "external"  # the kind of features that another tool made
 ENCODER = "encoder"  # the kind that a pretrained encoder makes
 USUAL_SHIFT_MS = 10.0  # features that state no frame shift have this one
 # The `kind` that settings store -> the module and the class of its front end, which is imported only when used.
-_KINDS = {"mfcc": ("features.mfcc", "MfccFrontEnd")}
+_KINDS = {"mfcc": ("features.mfcc", "MfccFrontEnd"), ENCODER: ("neural.encoder", "EncoderFrontEnd")}
 
 
 class Analysis(NamedTuple):
@@ -60,6 +61,13 @@ class FrontEnd(ABC):
     @abstractmethod
     def silent_energy(self) -> float:
         """The highest energy that a frame of digital silence has."""
+
+    def configured(self, config: Config) -> Self:
+        """The front end under the user's settings for where to compute."""
+        return self
+
+    def keep_in(self, system: Path, *, offline: bool) -> None:  # noqa: B027 (most have nothing to keep)
+        """Copy into a finished system the files that it needs; with `offline`, also those that it could download."""
 
     def spliced_columns(self, most: int) -> tuple[int, ...]:
         """The statics that a projection starts from, of which `most` may describe the spectrum's shape."""

@@ -67,3 +67,8 @@ class ScoredLattice:
             ModelScores(arrays["own"], arrays["shared"], arrays["seen"]),
         )
         return cls(wide, Scores(wide.segments.offsets, baseline, {}), arrays["durations"])
+
+
+def reads_trunk_input(component: AcousticModel, baseline: AcousticModel) -> bool:
+    """Whether the baseline is a network, and the component a model of the features that its trunk reads."""
+    return "trunk" in baseline.features and "trunk" not in component.features

@@ -15,10 +15,11 @@ from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lattice.archive import LatticeArchive, read_lattices
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.model.acoustic_model import AcousticModel, model_file
+from bayesctx.neural.hidden_frames import TRUNK_INPUT
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination
 from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions
-from bayesctx.rescore.scored_lattice import ScoredLattice
+from bayesctx.rescore.scored_lattice import ScoredLattice, reads_trunk_input
 from bayesctx.rescore.scores import ModelScores, Scores
 from bayesctx.rescore.settings import Candidates, relative
 
@@ -138,13 +139,16 @@ def load_components(composition: Composition, folder: Path, baseline: AcousticMo
     for component in composition.components:
         path = folder / component.name
         remedy = f"Run 'bayesctx train-component {' '.join(component.arguments)} DATA ALIGNMENTS {path}'."
+        if component.is_joined:
+            remedy = f"Put a link there to the model to join, as with 'ln -s ../../sat {path}'."
         if not model_file(path).is_file():
             raise InputError(f"{composition.name} needs the component {component.name}", path, remedy=remedy)
         model = models[component.name] = AcousticModel.load(path)
         if replace(model.context, name=component.context.name) != component.context:
             raise InputError(f"this model's context is not {component.context.name}", path, remedy=remedy)
         baseline.check_phones(model.phones, path)
-        baseline.check_features(model.features, path)
+        if not (component.is_joined and reads_trunk_input(model, baseline)):
+            baseline.check_features(model.features, path)
     return models
 
 
@@ -163,15 +167,16 @@ def score_lists(
     baseline = AcousticModel.load(model_dir)
     baseline.check_features(features.settings, data)
     baseline.check_phones(archive.phones, lists)
-    load_components(composition, components_dir, baseline)
+    components = load_components(composition, components_dir, baseline)
     if lacking := [key for ids in archive.part_ids for key in ids if key not in features.frame_counts]:
         raise InputError(f"there are no features for '{lacking[0]}'", data, remedy=f"Give the data of {lists}.")
     reach = max(_SHARED_REACH, composition.reach, baseline.context.left, baseline.context.right)
-    home, chunks = out / f"reach{reach}", [features.subset(ids) for ids in archive.part_ids]
+    home = out / f"reach{reach}"
     expanded, pruning = replace(archive, folder=home.resolve()), None if archive.is_nbest else options
 
     def run(
         folder: Path,
+        features: FeatureSet,
         model: Path,
         work: Callable[[_Task, Path], None],
         sources: LatticeArchive,
@@ -181,6 +186,7 @@ def score_lists(
 
         def build(stage: Stage) -> None:
             shared = model.resolve(), archive.weights, reach, pruning
+            chunks = map(features.subset, archive.part_ids)
             tasks = [_Task(chunk, part, *shared) for chunk, part in zip(chunks, sources.parts, strict=True)]
             for path, part in zip(stage.map("score", work, tasks), archive.parts, strict=True):
                 stage.keep(path, part.name)
@@ -193,13 +199,16 @@ def score_lists(
 
     run(
         home,
+        features,
         model_dir,
         _find_segments,
         archive,
         {"lists": relative(lists, home), "pruning": pruning and asdict(pruning)},
     )
-    for name in composition.names:
-        run(home / name, components_dir / name, _score_component, expanded, {})
+    for name, model in components.items():
+        own = FeatureSet.open(data / TRUNK_INPUT) if reads_trunk_input(model, baseline) else features
+        model.check_features(own.settings, own.path)
+        run(home / name, own, components_dir / name, _score_component, expanded, {})
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,7 @@ from bayesctx.lang.phones import NOISE_NAME
 from bayesctx.lang.spelling import letters
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
+from bayesctx.neural.trunk import TRUNK_FILE, Trunk
 from bayesctx.rescore.settings import Settings, settings_file
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.listener import usual_mean
@@ -99,8 +100,8 @@ def _choose_best(work: Path, config: Config, provenance: Provenance) -> str:
     return best
 
 
-def make_system(work: Path, name: str, out: Path, config: Config) -> None:
-    """The ``make-system`` stage."""
+def make_system(work: Path, name: str, out: Path, config: Config, *, offline: bool = False) -> None:
+    """The ``make-system`` stage. With `offline`, the system holds a pretrained encoder instead of its name."""
     provenance = Provenance(work)
     if name == BEST:
         name = _choose_best(work, config, provenance)
@@ -111,12 +112,13 @@ def make_system(work: Path, name: str, out: Path, config: Config) -> None:
 
     def build(stage: Stage) -> None:
         mean = usual_mean(train, parts.front_end, config.build("audio", AudioOptions))
-        replace(parts, usual_mean=mean, letters=_is_spelt(row.lang)).save(stage.out)
+        replace(parts, usual_mean=mean, letters=_is_spelt(row.lang)).save(stage.out, offline=offline)
         row.lang.save(stage.out / LANG)
         log.info("%s: the system %s, for audio at %d Hz or more.", out, name, parts.rate)
 
     adaptation = parts.adaptation and (parts.adaptation.adapt, parts.adaptation.fmllr)
     options = {"name": name, "decode": parts.decode, "graph": parts.graph_options, "adaptation": adaptation}
+    options["offline"] = offline
     run_stage("make-system", out, inputs=row.files, options=options, build=build)
 
 
@@ -151,9 +153,13 @@ def find_row(work: Path, name: str, config: Config, provenance: Provenance | Non
         key: AcousticModel.load(part(_model_of(run), f"component {key}")) for key, run in runs[0].components.items()
     }
 
-    projection = adaptation = None
+    # The features come from the run that read them: the search itself, or a network's trunk before it.
+    projection = adaptation = trunk = None
+    reading = _reader_of_features(provenance, decoding)
+    if "trunk" in model.features:
+        trunk = Trunk.load(part(reading.input(TRUNK_FILE), "trunk").parent)
     if model.features.get("adapted"):
-        adapting = _maker(provenance, decoding.input(TRANSFORMS_FILE), home)
+        adapting = _maker(provenance, reading.input(TRANSFORMS_FILE), home)
         folder = part(adapting.input(FIRST_PASS_FILE), "first pass").parent
         for source in (each for each in adapting.inputs if each.path in map(folder.joinpath, ADAPTIVE_FILES)):
             part(source, "speaker-adaptive model")
@@ -162,11 +168,11 @@ def find_row(work: Path, name: str, config: Config, provenance: Provenance | Non
         adaptation = Adaptation(AdaptiveModel.load(folder), adapt, fmllr)
         projection = adaptation.models.projection
     elif "projection" in model.features:
-        projection = Transforms.load(part(decoding.input(TRANSFORMS_FILE), "projection")).projection
+        projection = Transforms.load(part(reading.input(TRANSFORMS_FILE), "projection")).projection
 
     graph_options = config.build("graph", GraphOptions, **compiling.options["graph"])
     decode = config.build("decode", DecodeOptions, **decoding.options["decode"])
-    parts = Parts(name, model, graph, graph_options, decode, settings, components, projection, adaptation)
+    parts = Parts(name, model, graph, graph_options, decode, settings, components, projection, adaptation, trunk=trunk)
     return Row(parts, lang, list(dict.fromkeys(files)))
 
 
@@ -196,6 +202,12 @@ def _maker(provenance: Provenance, source: Source | None, home: Path) -> StageRe
     return record
 
 
+def _reader_of_features(provenance: Provenance, decoding: StageRecord) -> StageRecord:
+    """The run of network-features whose output a search read, or else the search itself."""
+    maker = provenance.maker(decoding.input("feats.scp"))
+    return maker if maker and maker.stage == "network-features" else decoding
+
+
 def _model_of(run: StageRecord) -> Source:
     """The acoustic model of a run of decode or score-segments. Both list it last, which finds one of any name."""
     return run.input(MODEL_FILE) or run.inputs[-1]
@@ -209,7 +221,7 @@ def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) 
         sources |= {"models": _model_of(run.decode)}
         sources |= {f"components {key}": _model_of(each) for key, each in run.components.items()}
         options: dict[str, object] = {"search options": run.decode.options}
-        if adapting := provenance.maker(run.decode.input(TRANSFORMS_FILE)):
+        if adapting := provenance.maker(_reader_of_features(provenance, run.decode).input(TRANSFORMS_FILE)):
             sources["first passes"], options["adaptation options"] = adapting.input(FIRST_PASS_FILE), adapting.options
         return {**{what: source and source.digest for what, source in sources.items()}, **options}
 

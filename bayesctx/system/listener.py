@@ -26,7 +26,7 @@ Audio = str | os.PathLike[str] | tuple[np.ndarray, int] | Utterance
 
 
 class Listener:
-    """Does in memory what ``mfcc``, ``project-features`` and ``adapt-features`` do on disk."""
+    """Does in memory what the stages from ``mfcc`` to ``network-features`` do on disk."""
 
     def __init__(self, parts: Parts, front_end: FrontEnd, audio: AudioOptions, options: ListeningOptions) -> None:
         self._parts, self._front_end, self._audio = parts, front_end, audio
@@ -55,10 +55,15 @@ class Listener:
         return list(map(Frames.normalised, speech, means))
 
     def features(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
-        """The features of one speaker's recordings, which share their mean and their fMLLR transform."""
+        """The features, before any trunk, of one speaker's recordings. They share a mean and an fMLLR transform."""
         statics = self.normalised(recordings)
         transform = self._transform([each for each in statics if not each.speech.fault])
         return [each.through(transform) for each in statics]
+
+    def for_model(self, features: Frames) -> Frames:
+        """What the first pass scores: one of `features` as it is, or a network's hidden frames of it."""
+        trunk = self._parts.trunk
+        return features.through(trunk.apply, trunk.margin, trunk.step) if trunk else features
 
     def _transform(self, statics: Sequence[Frames]) -> Callable[[np.ndarray], np.ndarray]:
         parts = self._parts

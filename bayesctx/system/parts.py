@@ -3,19 +3,24 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
+from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.features.front_end import FrontEnd, front_end_of
 from bayesctx.features.transforms import TRANSFORMS_FILE, Projection, Transforms
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
-from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
+from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, check_same_features
+from bayesctx.neural.trunk import TRUNK_FILE, Trunk
+from bayesctx.rescore.scored_lattice import reads_trunk_input
 from bayesctx.rescore.settings import SETTINGS_FILE, Settings, read_json, write_json
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.train.adaptation.adapt import AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
 
+Options = TypeVar("Options", DecodeOptions, AdaptOptions, FmllrOptions)
 SYSTEM_FILE = "system.json"
 LANG = "lang"
 _KIND, _VERSION = "system settings", 1
@@ -45,24 +50,50 @@ class Parts:
     adaptation: Adaptation | None
     usual_mean: np.ndarray | None = None  # (statics,) of the training speech before normalisation
     letters: bool = False  # whether words are pronounced as they are spelt
+    trunk: Trunk | None = None  # of a network, whose hidden frames `model` scores
+    folder: Path | None = None  # that it was loaded from
 
     @property
     def front_end(self) -> FrontEnd:
         """What makes the frames from audio."""
-        return front_end_of(self.model.features)
+        return front_end_of(self.model.features, self.folder)
 
     @property
     def rate(self) -> int:
         """The sample rate of the features, in Hz."""
         return self.model.features["rate"]
 
-    def save(self, folder: Path) -> None:
-        """Write all but the lexicon."""
+    def with_settings(self, config: Config) -> "Parts":
+        """The system under the user's own settings for searching and adapting, which win over those it was made with.
+
+        A setting that was fixed when the system was built is refused if it differs, rather than ignored.
+        """
+
+        def given(table: str, stored: Options) -> Options:
+            """The user's values are left to `config`, so that an error can name their file and line."""
+            own = {key: value for key, value in asdict(stored).items() if key not in config.given(table)}
+            return config.build(table, type(stored), **own)
+
+        if odd := [key for key, value in config.given("graph").items() if value != getattr(self.graph_options, key)]:
+            remedy = "Leave it out of the settings, or build the system again with it."
+            raise InputError(
+                f"the setting graph.{odd[0]} is built into this system's graph", self.folder, remedy=remedy
+            )
+        adaptation = self.adaptation and replace(
+            self.adaptation, adapt=given("adapt", self.adaptation.adapt), fmllr=given("fmllr", self.adaptation.fmllr)
+        )
+        return replace(self, decode=given("decode", self.decode), adaptation=adaptation)
+
+    def save(self, folder: Path, *, offline: bool = False) -> None:
+        """Write all but the lexicon; with `offline`, also a pretrained encoder that could be downloaded."""
         homes = {name: f"components/{name}" for name in self.components}
         for home, model in {"model": self.model, **{homes[name]: self.components[name] for name in homes}}.items():
             (folder / home).mkdir(parents=True)
             model.save(folder / home / MODEL_FILE)
         self.graph.save(folder / "graph")
+        self.front_end.keep_in(folder, offline=offline)
+        if self.trunk:
+            self.trunk.save(folder / "model" / TRUNK_FILE)
         if self.projection:
             Transforms(self.projection).save(folder / "model" / TRANSFORMS_FILE)
         options = {"graph": asdict(self.graph_options), "decode": asdict(self.decode)}
@@ -87,10 +118,17 @@ class Parts:
         model, graph = AcousticModel.load(folder / "model"), DecodingGraph.load(folder / "graph")
         graph.check_model(model, folder / "graph")
         components = {name: AcousticModel.load(folder / "components" / name) for name in settings.components}
-        projection = adaptation = mean = None
+        projection = adaptation = mean = trunk = None
+        if "trunk" in model.features:
+            trunk = Trunk.load(folder / "model")
+            model.check_features(trunk.settings, folder / "model" / TRUNK_FILE)
+        features = trunk.inputs if trunk else model.features
+        for key, component in components.items():
+            wanted = features if reads_trunk_input(component, model) else model.features
+            check_same_features(component.features, wanted, folder / "components" / key)
         if "projection" in model.features:
             projection = Transforms.load(folder / "model").projection
-            model.check_features(projection.settings(adapted=model.features["adapted"]), folder / "model")
+            check_same_features(projection.settings(adapted=features["adapted"]), features, folder / "model")
         try:
             if model.features.get("adapted"):
                 options = AdaptOptions(**about["adapt"]), FmllrOptions(**about["fmllr"])
@@ -103,4 +141,17 @@ class Parts:
             name, letters = about["name"], bool(about["letters"])
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"these settings are damaged ({error!r})", path, remedy="Copy the system again.") from None
-        return cls(name, model, graph, *search, settings, components, projection, adaptation, mean, letters)
+        return cls(
+            name,
+            model,
+            graph,
+            *search,
+            settings,
+            components,
+            projection,
+            adaptation,
+            mean,
+            letters,
+            trunk,
+            folder.resolve(),
+        )

@@ -14,7 +14,6 @@ import numpy as np
 from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
-from bayesctx.features.front_end import front_end_of
 from bayesctx.features.speech import Frames, ListeningOptions, Speech
 from bayesctx.formats.spans import Span
 from bayesctx.lang.lang import Lang
@@ -41,9 +40,9 @@ class System:
 
     def __init__(self, folder: Path, config: Config) -> None:
         self.folder, self._config = folder.resolve(), config
-        self._parts = Parts.load(folder)
+        self._parts = Parts.load(folder).with_settings(config)
         listening = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
-        self._listener = Listener(self._parts, front_end_of(self._parts.model.features, folder), *listening)
+        self._listener = Listener(self._parts, self._parts.front_end.configured(config), *listening)
         self._rescorer = Rescorer(self._parts.settings, self._parts.model, self._parts.components)
 
     @classmethod
@@ -76,7 +75,7 @@ class System:
     def align_speaker(self, recordings: Sequence[Audio | Speech], texts: Sequence[Text]) -> list[Alignment]:
         """Align several recordings of one speaker."""
         heard = zip(self._listener.features(recordings), texts, strict=True)
-        return [self._aligner.align(frames, _tokens(text)) for frames, text in heard]
+        return [self._aligner.align(self._listener.for_model(frames), _tokens(text)) for frames, text in heard]
 
     def rescore(self, audio: Audio, hypotheses: Sequence[Text]) -> list[Hypothesis]:
         """Rank word strings for one utterance by all the system's models and weights, best first."""
@@ -96,11 +95,12 @@ class System:
         if not hypotheses:
             return []
         written, features = [_tokens(each) for each in hypotheses], frames.between(0, len(frames))
+        scored_frames = self._listener.for_model(frames).between(0, len(frames))
         aligner = ListAligner(parts.model, self._lang, parts.graph.lm, self._config.build("align", AlignOptions))
-        listed = aligner.align([plain_words(words, self._lang) for words in written], features, frames.speech.name)
+        listed = aligner.align([plain_words(words, self._lang) for words in written], scored_frames, frames.speech.name)
         lattice, costs = listed.lattice, {}
         if listed.is_aligned:
-            lattice = self._rescorer.rescore_list(lattice, features)
+            lattice = self._rescorer.rescore_list(lattice, scored_frames, features)
             columns = lattice.costs(settings.weights), lattice.acoustic, lattice.lm
             for at, arcs in zip(listed.kept, chains(lattice), strict=True):
                 costs[at] = [float(column[arcs].sum(dtype=np.float64)) for column in columns]
@@ -136,8 +136,10 @@ class System:
         for start, end in () if speech.fault else speech.pieces(self._listener.piece_frames):
             if speech.is_mute[start:end].all():
                 continue
-            features = frames.between(start, end)
-            found = self._rescorer.recognise(self._decoder.decode(features, speech.name), features)
+            scored_frames = self._listener.for_model(frames).between(start, end)
+            lattice = self._decoder.decode(scored_frames, speech.name)
+            trunk_input = frames.between(start, end) if self._parts.trunk else None
+            found = self._rescorer.recognise(lattice, scored_frames, trunk_input)
             columns = found.words, start + found.starts, start + found.ends, found.confidences
             for word, first, last, confidence in zip(*(column.tolist() for column in columns), strict=True):
                 if 2 * speech.is_mute[first:last].sum() <= last - first:

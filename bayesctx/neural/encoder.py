@@ -1,0 +1,212 @@
+"""A pretrained speech encoder as a front end, and the ``encode-audio`` stage.
+
+An encoder gives a vector for each 20 ms, which stands for two frames. The frames, and their energy, are those that the
+MFCCs have, so alignments made on either serve both. A long recording is encoded in windows of 30 seconds, of which the
+first and last three only give context.
+"""
+
+import functools
+import math
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from bayesctx.config import Config, require
+from bayesctx.errors import InputError
+from bayesctx.features.extract import Extraction, extract
+from bayesctx.features.front_end import ENCODER, Analysis, FrontEnd
+from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions
+from bayesctx.jobs.stage import JobOptions
+from bayesctx.neural.extra import require_extra
+from bayesctx.neural.options import DeviceOptions
+from bayesctx.neural.pretrained import Pretrained
+
+if TYPE_CHECKING:
+    from bayesctx.neural.encoder_models import EncoderModel
+
+HELD_FOLDER = "encoder"  # of a finished system that holds the model's files
+_FAMILIES = ("whisper", "wav2vec2", "hubert", "wavlm")  # XLS-R and MMS are of the type wav2vec2
+_RATE, _VECTOR_SAMPLES, _SHIFT_MS = 16000, 320, 10.0
+_WINDOW, _CONTEXT = 30 * _RATE, 3 * _RATE
+_FULL_SCALE = 32768
+
+
+@dataclass(frozen=True)
+class EncoderOptions:
+    """The ``[encoder]`` table."""
+
+    encoder: str
+    revision: str
+    layers: str
+
+    def chosen_layers(self, config: Mapping[str, Any]) -> tuple[int, ...]:
+        """The numbers of the layers, for a model with these settings."""
+        is_whisper = config["model_type"] == "whisper"
+        depth = config["encoder_layers" if is_whisper else "num_hidden_layers"]
+        if self.layers == "auto":  # a self-supervised model's top layers turn back towards the signal
+            return (depth if is_whisper else math.ceil(0.7 * depth),)
+        numbers = [each.strip() for each in self.layers.split(",")]
+        rule = f"auto, or numbers from 0 to {depth} with commas"
+        require(all(each.isdecimal() and int(each) <= depth for each in numbers), "layers", rule)
+        return tuple(sorted(set(map(int, numbers))))
+
+
+@dataclass(frozen=True)
+class EncoderFrontEnd(FrontEnd):
+    """Its statics are the encoder's vectors, in float16 to halve what a long recording takes."""
+
+    name: str
+    revision: str
+    layers: tuple[int, ...]
+    static_dim: int
+    window_ms: float  # of the MFCCs whose frames it shares
+    rate: int  # the audio is brought to this, and then to the model's 16 kHz
+    system: Path | None = None
+    device: DeviceOptions = DeviceOptions("cpu", "auto")
+
+    normalise = "none"
+    statics_are_features = True
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any], system: Path | None) -> Self:
+        names = str(settings["encoder"]), str(settings["revision"])
+        return cls(
+            *names, tuple(settings["layers"]), settings["encoder_dim"], settings["window_ms"], settings["rate"], system
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        model = {"encoder": self.name, "revision": self.revision, "layers": list(self.layers)}
+        frames = {"rate": self.rate, "window_ms": self.window_ms, "shift_ms": _SHIFT_MS, "frames_per_vector": 2}
+        return {"kind": ENCODER, "dim": self.static_dim, "encoder_dim": self.static_dim, **model, **frames}
+
+    def configured(self, config: Config) -> Self:
+        return replace(self, device=config.build("device", DeviceOptions))
+
+    def analyse(self, blocks: Iterable[np.ndarray], seed: int) -> Analysis:
+        windows = _Windows(self)
+
+        def also_framed() -> Iterator[np.ndarray]:
+            """Hand each block on to the encoder, so that the audio is read only once."""
+            for block in blocks:
+                windows.add(block)
+                yield block
+
+        energy = self._framing.analyse(also_framed(), seed).energy
+        vectors, frames = windows.finish(), np.arange(len(energy))
+        # At some sample rates the frames are not exactly 10 ms apart.
+        rows = np.minimum((frames // 2 * (self.frame_shift * 1000 / _SHIFT_MS) + 0.5).astype(int), len(vectors) - 1)
+        return Analysis(vectors[rows], energy)
+
+    def features(self, statics: np.ndarray) -> np.ndarray:
+        return np.asarray(statics, np.float32)
+
+    @property
+    def silent_energy(self) -> float:
+        return self._framing.silent_energy
+
+    def keep_in(self, system: Path, *, offline: bool) -> None:
+        """A folder's model is always copied, since a system names no path outside itself."""
+        if offline or Path(self.name).is_absolute() or (self.system and (self.system / HELD_FOLDER).is_dir()):
+            (system / HELD_FOLDER).mkdir()
+            for file in self.pretrained().files:
+                shutil.copyfile(file, system / HELD_FOLDER / file.name)
+
+    def pretrained(self) -> Pretrained:
+        """The model's files: those that a system holds, or else the very revision that was trained on."""
+        if self.system and (self.system / HELD_FOLDER).is_dir():
+            return Pretrained.in_folder(self.system / HELD_FOLDER)
+        if not Path(self.name).is_absolute():
+            return Pretrained.on_hub(self.name, self.revision)
+        if self.system or not Path(self.name).is_dir():
+            raise InputError("the encoder's folder is missing", self.system or self.name, remedy="Copy it again.")
+        if (found := Pretrained.in_folder(Path(self.name))).revision != self.revision:
+            raise InputError("this encoder has changed since it was used", self.name, remedy="Run the recipe again.")
+        return found
+
+    @functools.cached_property
+    def _framing(self) -> MfccFrontEnd:
+        return MfccFrontEnd(Config.load().build("mfcc", MfccOptions, window_ms=self.window_ms), self.rate)
+
+
+class _Windows:
+    """Encodes samples as they arrive, holding at most a window of them and a block."""
+
+    def __init__(self, front_end: EncoderFrontEnd) -> None:
+        import soxr
+
+        self._front_end, self._pending = front_end, np.zeros(0, np.float32)
+        self._resampler = None if front_end.rate == _RATE else soxr.ResampleStream(front_end.rate, _RATE, 1)
+        self._vectors: list[np.ndarray] = []
+
+    def add(self, block: np.ndarray, *, is_last: bool = False) -> None:
+        samples = np.asarray(block, np.float32) / _FULL_SCALE
+        samples = self._resampler.resample_chunk(samples, last=is_last) if self._resampler else samples
+        self._pending = np.concatenate([self._pending, samples])
+        while len(self._pending) > _WINDOW:
+            self._encode(self._pending[:_WINDOW], _WINDOW - _CONTEXT)
+            self._pending = self._pending[_WINDOW - 2 * _CONTEXT :]
+
+    def finish(self) -> np.ndarray:
+        """All the vectors (n, width)."""
+        self.add(np.zeros(0), is_last=True)
+        if len(self._pending):
+            self._encode(self._pending, len(self._pending) + _VECTOR_SAMPLES)
+        return np.concatenate(self._vectors or [np.zeros((0, self._front_end.static_dim), np.float16)])
+
+    def _encode(self, samples: np.ndarray, end: int) -> None:
+        vectors = _model_of(self._front_end).encode(samples, self._front_end.layers)
+        start = _CONTEXT if self._vectors else 0
+        self._vectors.append(vectors[start // _VECTOR_SAMPLES : end // _VECTOR_SAMPLES].astype(np.float16))
+
+
+@functools.lru_cache(maxsize=1)
+def _model_of(front_end: EncoderFrontEnd) -> "EncoderModel":
+    """Loaded once in a process, however many shards bring it a copy of the front end."""
+    require_extra("A pretrained encoder", "torch", "transformers")
+    from bayesctx.neural.encoder_models import EncoderModel
+
+    pretrained = front_end.pretrained()
+    if _checked_width(pretrained) != front_end.static_dim:
+        raise InputError("this is not the encoder that was trained on", pretrained.folder, remedy="Copy it again.")
+    return EncoderModel(pretrained, max(front_end.layers), front_end.device)
+
+
+def _checked_width(pretrained: Pretrained) -> int:
+    """The size of the model's vectors, provided that it is an encoder which we can run."""
+    config = pretrained.config()
+    if (kind := config.get("model_type")) not in _FAMILIES:
+        remedy = "Give Whisper, or a model of the wav2vec 2.0 family: HuBERT, WavLM, XLS-R or MMS."
+        raise InputError(
+            f"a model of the type '{kind}' is no speech encoder that we know", pretrained.name, remedy=remedy
+        )
+    sizes = [
+        config.get(key)
+        for key in (("d_model", "encoder_layers") if kind == "whisper" else ("hidden_size", "num_hidden_layers"))
+    ]
+    shift = math.prod(config.get("conv_stride", [_VECTOR_SAMPLES]))
+    if not all(type(size) is int for size in sizes) or (
+        shift,
+        pretrained.preprocessing().get("sampling_rate", _RATE),
+    ) != (_VECTOR_SAMPLES, _RATE):
+        remedy = "Give a model that states its sizes, and makes a vector for each 20 ms of audio at 16 kHz."
+        raise InputError("this encoder's settings are not of the usual kind", pretrained.name, remedy=remedy)
+    return config["d_model" if kind == "whisper" else "hidden_size"]
+
+
+def encode_audio(data: Path, out: Path, config: Config, jobs: JobOptions) -> None:
+    """The ``encode-audio`` stage: `out` becomes a data directory of the encoder's vectors."""
+    require_extra("A pretrained encoder", "torch", "transformers")
+    if out.resolve() == data.resolve() or (out / "wav.scp").exists():
+        raise InputError("this is already a data directory of another kind", out, remedy="Choose a new folder.")
+    options, mfcc = config.build("encoder", EncoderOptions), config.build("mfcc", MfccOptions)
+    require(mfcc.shift_ms == _SHIFT_MS, "shift_ms", f"{_SHIFT_MS:g} for use with an encoder")
+    pretrained = Pretrained.find(options.encoder, options.revision)
+    width = _checked_width(pretrained)
+    model = pretrained.name, pretrained.revision, options.chosen_layers(pretrained.config()), width, mfcc.window_ms
+    front_end = functools.partial(EncoderFrontEnd, *model, device=config.build("device", DeviceOptions))
+    extract(Extraction("encode-audio", {"encoder": model}, front_end), data, out, config, jobs)

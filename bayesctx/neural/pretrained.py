@@ -1,0 +1,102 @@
+"""Finding a pretrained model's files, on the Hugging Face hub or in a folder. Only settings and weights are fetched."""
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bayesctx.errors import InputError
+from bayesctx.formats.text import quoted, read_text
+from bayesctx.jobs.fingerprint import digest_of
+
+_HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
+_CONFIG, _PREPROCESSOR = "config.json", "preprocessor_config.json"
+# PyTorch reads the last without running anything that it holds.
+_WEIGHTS = ("model.safetensors", "model.safetensors.index.json", "pytorch_model.bin")
+
+
+@dataclass(frozen=True)
+class Pretrained:
+    """`name` is a hub's name for the model, or the absolute path of its folder."""
+
+    name: str
+    revision: str  # the hub's commit, or a digest of the folder's files
+    files: tuple[Path, ...]
+
+    @classmethod
+    def find(cls, name: str, revision: str = "") -> "Pretrained":
+        """A folder if there is one of this name, and otherwise a model of the hub, by default at its newest commit."""
+        return cls.in_folder(Path(name)) if Path(name).is_dir() else cls.on_hub(name, revision)
+
+    @classmethod
+    def in_folder(cls, folder: Path) -> "Pretrained":
+        """A model as ``save_pretrained`` writes it."""
+        files = _gathered(lambda name: folder / name if (folder / name).is_file() else None, folder)
+        digest = hashlib.sha256(" ".join(map(digest_of, files)).encode()).hexdigest()[:40]
+        return cls(str(folder.resolve()), digest, tuple(folder.resolve() / file.name for file in files))
+
+    @classmethod
+    def on_hub(cls, name: str, revision: str = "") -> "Pretrained":
+        """Download what the user's cache lacks. A commit that is in the cache needs no network."""
+        from huggingface_hub import hf_hub_download
+        from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
+
+        remedy = "Give a name on the Hugging Face hub, such as openai/whisper-base, or a folder that holds a model."
+        if not _HUB_NAME.fullmatch(name):
+            raise InputError(f"there is no model folder {quoted(name)}", remedy=remedy)
+
+        def fetch(file: str) -> Path | None:
+            nonlocal revision
+            try:
+                path = Path(hf_hub_download(name, file, revision=revision or None))
+            except Exception as error:  # the hub's client raises many kinds, from several libraries
+                is_unreachable = isinstance(error, LocalEntryNotFoundError)
+                if isinstance(error, EntryNotFoundError) and not (is_unreachable and file == _CONFIG):
+                    return None
+                cause = f"the model {quoted(name)} cannot be fetched ({str(error).strip().splitlines()[0]})"
+                raise InputError(cause, remedy=f"Check the network. {remedy}") from None
+            revision = path.parent.name  # so that all the files are of one commit
+            return path
+
+        files = _gathered(fetch, name)
+        return cls(name, revision, files)
+
+    @property
+    def folder(self) -> Path:
+        """Where the files are."""
+        return self.files[0].parent
+
+    def config(self) -> dict[str, Any]:
+        """The model's settings, less any that could make its loader fetch or run code."""
+        unsafe = ("_", "auto_map", "attn_implementation", "quantization", "transformers_weights", "custom_")
+        return {key: value for key, value in _json_object(self.folder / _CONFIG).items() if not key.startswith(unsafe)}
+
+    def preprocessing(self) -> dict[str, Any]:
+        """How the model expects its audio; empty if it does not say."""
+        return _json_object(self.folder / _PREPROCESSOR) if (self.folder / _PREPROCESSOR).is_file() else {}
+
+
+def _gathered(fetch: Callable[[str], Path | None], source: Path | str) -> tuple[Path, ...]:
+    remedy = "Give a model in the form that the library transformers saves."
+    if not (config := fetch(_CONFIG)):
+        raise InputError(f"this model has no {_CONFIG}", source, remedy=remedy)
+    if not (weights := next(filter(None, map(fetch, _WEIGHTS)), None)):
+        raise InputError(f"this model has no {_WEIGHTS[0]}", source, remedy=remedy)
+    parts = _json_object(weights).get("weight_map") if weights.suffix == ".json" else {}
+    names = sorted(set(map(str, parts.values()))) if isinstance(parts, dict) else [""]
+    shards = [fetch(name) if re.fullmatch(r"\w[\w.-]*\.safetensors", name) else None for name in names]
+    if None in shards:
+        raise InputError("a part of the weights that this lists is not beside it", weights, remedy=remedy)
+    return tuple(filter(None, [config, fetch(_PREPROCESSOR), weights, *shards]))
+
+
+def _json_object(path: Path) -> dict[str, Any]:
+    try:
+        if isinstance(content := json.loads(read_text(path)), dict):
+            return content
+    except (ValueError, RecursionError):
+        pass
+    raise InputError("this is not a JSON object", path, remedy="Fetch or copy the model again.")
