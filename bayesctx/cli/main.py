@@ -26,7 +26,7 @@ SECTIONS = {
     "Make and change a finished system": "make-system update-system",
     "Adapt to speakers, and train further": """
         train-lda project-features train-sat train-pronunciations adapt-features train-mmi""",
-    "Neural networks": "encode-audio train-network train-heads network-features",
+    "Neural networks": "check-neural encode-audio train-network train-heads network-features",
     "Hybrid HMM/BN models": "train-bn cluster-bn",
     "Polyphones": "train-polyphones realign-lattices",
     "Longest-match units": "choose-vocabulary cut-words accumulate-words build-units compare-units",

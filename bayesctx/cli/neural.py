@@ -129,3 +129,17 @@ def encode_audio(data: Path, out: Path, config: Config, jobs: JobOptions) -> Non
     from bayesctx.neural import encoder
 
     encoder.encode_audio(data, out, config, jobs)
+
+
+@command("check-neural", example="--device cuda")
+@configured("device")
+def check_neural(config: Config) -> None:
+    """Check that the extra 'neural' is installed, and say how a network would compute here."""
+    from bayesctx.neural.extra import device_named, require_extra, working_type
+    from bayesctx.neural.options import DeviceOptions
+
+    require_extra("A neural model", "torch", "transformers")
+    options = config.build("device", DeviceOptions)
+    device = device_named(options.device)
+    precision = str(working_type(options.precision, device)).removeprefix("torch.")
+    click.echo(f"The extra 'neural' is installed. On {device}, networks compute in {precision}.", err=True)

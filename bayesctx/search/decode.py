@@ -11,7 +11,6 @@ from bayesctx.config import require
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.text import write_lines
 from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph
-from bayesctx.jobs.origin import write_origin
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lattice.archive import LatticeArchive, part_name, read_lattices, write_lattices
 from bayesctx.lattice.lattice import Lattice, Weights, arc_budget
@@ -70,7 +69,6 @@ def decode(data: Path, graph_dir: Path, model_dir: Path, out: Path, options: Dec
         weights = Weights(options.lm_weight, graph.word_penalty)
         ids = [chunk.ids for chunk in chunks]
         publish_lattices(stage, LatticeArchive(stage.out, graph.lm.words, model.phones, weights, ids, False), parts)
-        write_origin(stage.out, out, data=data, graph=graph_dir, model=model_dir, decode=options)
 
     inputs = [*features.files, graph_dir / GRAPH_FILE, graph_dir / LM_FILE, model_file(model_dir)]
     run_stage("decode", out, inputs=inputs, options={"decode": options}, build=build, jobs=jobs)
@@ -85,7 +83,6 @@ def make_nbest(lattices: Path, out: Path, count: int, weights: Weights | None, j
     def build(stage: Stage) -> None:
         parts = stage.map("nbest", _nbest_chunk, [(part, ranking, count) for part in archive.parts])
         publish_lattices(stage, replace(archive, weights=ranking, is_nbest=True), parts)
-        write_origin(stage.out, out, lattices=lattices)
 
     run_stage(
         "make-nbest", out, inputs=archive.files, options={"count": count, "weights": ranking}, build=build, jobs=jobs

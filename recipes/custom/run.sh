@@ -22,6 +22,8 @@ fi
 # shellcheck source=recipes/experiments/adapted.sh
 . "$recipes/experiments/adapted.sh"
 suited_experiments=(paper adapted polyphones)
+neural_experiments=(neural encoder)
+pilot_search=yes
 own_options=(probability_columns language scoring_unit)
 probability_columns="" language="" scoring_unit=""
 start "$@"
@@ -64,17 +66,9 @@ extract_features() {
   done
 }
 
-# The language model's best weight runs from 6 for a large English corpus to 20 for a small one spelt in letters, and a
-# search far below it loses the right words for good. So a little of dev chooses the weight to search with.
 choose_search_weight() {
-  local data=data/dev
-  if has_frames 72000 "$data"; then
-    data=pilot/data
-    bayesctx subset-data --hours 0.2 data/dev "$data"
-  fi
   bayesctx make-graph lang lm tri tri/graph
-  bayesctx decode "$data" tri/graph tri pilot/lattices
-  bayesctx tune-first-pass data/dev pilot/lattices pilot
+  choose_search_weight_for tri data/dev pilot
 }
 
 # paper_stages_between FIRST LAST: those of them that were asked for.
@@ -83,7 +77,7 @@ paper_stages_between() {
 }
 
 paper_stages_between 2 4
-if at_stage 5 "the weight to search with"; then
+if wants_gmm_rows && at_stage 5 "the weight to search with"; then
   choose_search_weight
 fi
 if [[ -f pilot/settings.json ]]; then
@@ -93,11 +87,19 @@ if [[ -f pilot/settings.json ]]; then
 fi
 paper_stages_between 5 8
 # With less than ten minutes, the 40 projected features have more parameters than the data can settle.
-if at_stage 8 "the strongest system that the data supports" && has_frames 60000 data/train; then
+if wants_gmm_rows && at_stage 8 "the strongest system that the data supports" && has_frames 60000 data/train; then
   strongest_system
   decode_adapted sat/data sat/graph sat # in case MMI overfits
   on_lattices tune_system sat sat/lattices sat/data
 fi
 if at_stage 9 "results"; then
   finish
+  if ! runs_experiment encoder; then
+    cat >&2 <<END
+
+For fewer errors, install the extra 'neural' and add --experiments encoder. On two hours of English, a network over a
+pretrained encoder makes a quarter of the triphones' errors. With ten hours or more, --experiments neural also gains,
+and needs no download. See docs/neural.md.
+END
+  fi
 fi

@@ -5,6 +5,7 @@
 #
 #   --train NAME, --dev NAME, --test NAME   folders under the corpus, with commas (default: train, dev and test, or
 #                                           else train-clean-100, dev-clean and test-clean)
+#   --train-hours H                         train every model on only so much of the training set
 #
 # The lexicon is CMUdict, and the language model is estimated from the training transcripts, unless you give others.
 
@@ -14,13 +15,21 @@ if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of th
 fi
 # shellcheck source=recipes/steps/common.sh
 . "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/librispeech}/../steps/common.sh" || exit
-train="" dev="" test=""
-own_options=(train dev test)
+train="" dev="" test="" train_hours=""
+own_options=(train dev test train_hours)
 suited_experiments=(paper adapted hmmbn polyphones isolated)
+neural_experiments=(neural encoder)
 start "$@"
 
 if at_stage 0 "data directories"; then
-  bayesctx prepare-corpus librispeech "$corpus" data ${train:+--train "$train"} ${dev:+--dev "$dev"} ${test:+--test "$test"}
+  sets=(${train:+--train "$train"} ${dev:+--dev "$dev"} ${test:+--test "$test"})
+  if [[ -z $train_hours ]]; then
+    bayesctx prepare-corpus librispeech "$corpus" data ${sets[@]+"${sets[@]}"}
+  else
+    bayesctx prepare-corpus librispeech "$corpus" whole ${sets[@]+"${sets[@]}"}
+    bayesctx subset-data --hours "$train_hours" whole/train data/train
+    for set in dev test; do bayesctx subset-data "whole/$set" "data/$set"; done
+  fi
 fi
 if at_stage 1 "lexicon and language model"; then
   prepare_language

@@ -29,3 +29,16 @@ recognise() {
     bayesctx make-nbest ${count:+--count "$count"} "$model/lattices_$set" "$model/nbest_$set"
   done
 }
+
+# choose_search_weight_for MODEL DEV OUT [decode options]: OUT/settings.json, for search-settings.
+# The language model's best weight runs from 6 for a large English corpus to 20 for a small one spelt in letters, and a
+# search far below it loses the right words for good. So a little of dev chooses the weight to search with.
+choose_search_weight_for() {
+  local model=$1 data=$2 out=$3
+  if has_frames 72000 "$data"; then
+    bayesctx subset-data --hours 0.2 "$data" "$out/data"
+    data=$out/data
+  fi
+  bayesctx decode "${@:4}" "$data" "$model/graph" "$model" "$out/lattices"
+  bayesctx tune-first-pass data/dev "$out/lattices" "$out"
+}

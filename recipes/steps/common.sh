@@ -3,11 +3,12 @@
 set -euo pipefail
 
 recipes=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-corpus="" work="" lexicon="" arpa="" nj="" cmd=local stage=0 stop_stage=9 experiments=""
+corpus="" work="" lexicon="" arpa="" nj="" cmd=local stage=0 stop_stage=9 experiments="" encoder=""
 configs=()
 corpora=()            # every --corpus, for a recipe that takes several; `corpus` is the last
 own_options=()        # the names of the recipe's further options, each a variable
 suited_experiments=() # the groups that --experiments takes
+neural_experiments=() # further ones, which need the extra 'neural' and so are not among 'all'
 needs_corpus=yes takes_several_corpora=no
 started_in=$PWD
 
@@ -41,6 +42,10 @@ Options of every recipe:
   --config FILE       settings that override conf/; may be repeated
   --experiments LIST  further comparisons, with commas: all ${suited_experiments[*]:-}
 END
+  ((${#neural_experiments[@]} == 0)) || cat <<END
+                      and, with the extra 'neural', which 'all' leaves out: ${neural_experiments[*]}
+  --encoder NAME      for the group encoder: a model on the Hugging Face hub, or a folder (default: openai/whisper-base)
+END
 }
 
 # A path as the user meant it, also after the recipe has entered its work folder.
@@ -67,6 +72,7 @@ parse_options() {
       config) configs+=("$(absolute "$value")") ;;
       corpus) corpus=$(absolute "$value") && corpora+=("$corpus") ;;
       work | lexicon | arpa) printf -v "$name" %s "$(absolute "$value")" ;;
+      encoder) if [[ -d $value ]]; then encoder=$(absolute "$value"); else encoder=$value; fi ;;
       nj | cmd | stage | stop_stage | experiments) printf -v "$name" %s "$value" ;;
       *) [[ " ${own_options[*]:-} " == *" $name "* ]] || die "--${name//_/-} is not an option. See --help."
         printf -v "$name" %s "$value" ;;
@@ -92,11 +98,12 @@ start() {
   local folder group settings
   parse_options "$@"
   find_bayesctx
-  [[ $experiments == all ]] && experiments=${suited_experiments[*]:-}
+  experiments=" ${experiments//,/ } " && read -r experiments <<<"${experiments/ all / ${suited_experiments[*]:-} }"
   for group in ${experiments//,/ }; do
-    [[ " ${suited_experiments[*]:-} " == *" $group "* ]] ||
-      die "this recipe has no experiments named '$group'. Choose from: all ${suited_experiments[*]:-}"
+    [[ " ${suited_experiments[*]:-} ${neural_experiments[*]:-} " == *" $group "* ]] ||
+      die "this recipe has no experiments named '$group'. Choose from: all ${suited_experiments[*]:-}${neural_experiments[*]:+ ${neural_experiments[*]}}"
   done
+  [[ -z $encoder ]] || runs_experiment encoder || die "--encoder needs --experiments encoder."
   if [[ -z $corpus && $needs_corpus == yes ]]; then
     die "give the corpus's folder with --corpus."$'\n\n'"$(usage)"
   fi
@@ -112,6 +119,8 @@ start() {
   done
   export BAYESCTX_CONFIG=$settings BAYESCTX_CMD=$cmd BAYESCTX_TIMING=$work/timing.tsv
   [[ -z $nj ]] || export BAYESCTX_NJ=$nj
+  # Say now what is missing, not after the GMM stages.
+  if runs_experiment neural || runs_experiment encoder; then "${program[@]}" check-neural --device cpu || exit; fi
   mkdir -p "$work" && cd "$work" || exit
 }
 
@@ -163,6 +172,16 @@ side_by_side() {
   for pid in "${pids[@]}"; do wait "$pid" || failed=1; done
   trap - INT TERM HUP
   return "$failed"
+}
+
+# runs_experiment NAME: true if --experiments has that group.
+runs_experiment() {
+  [[ " ${experiments//,/ } " == *" $1 "* ]]
+}
+
+# False if the encoder is all that was asked for: it needs the triphones' alignments, but no GMM's recognition.
+wants_gmm_rows() {
+  [[ $experiments != encoder ]]
 }
 
 # Each group is the function experiment_NAME of experiments/NAME.sh.

@@ -11,13 +11,13 @@ paper_stages() {
   if at_stage 4 "the triphone baseline"; then
     bayesctx train-tri data/train lang mono tri
   fi
-  if at_stage 5 "lattices and N-best lists"; then
+  if wants_gmm_rows && at_stage 5 "lattices and N-best lists"; then
     side_by_side recognise mono tri
   fi
-  if at_stage 6 "the components of p(X|L3) p(X|R3) / p(X|C1)"; then
+  if wants_gmm_rows && at_stage 6 "the components of p(X|L3) p(X|R3) / p(X|C1)"; then
     train_composition tri C1L3R3
   fi
-  if at_stage 7 "weights on dev, and rescoring"; then
+  if wants_gmm_rows && at_stage 7 "weights on dev, and rescoring"; then
     tune_system mono mono/nbest
     tune_system tri tri/nbest
     rescore_system tri tri C1L3R3 none,hard,soft
