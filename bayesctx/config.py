@@ -133,7 +133,7 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
 
 
 def _like(default: Any, value: Any, name: str, path: Path | None, line: int | None) -> Any:
-    """`value` as the default's type; a list's items are held to the type of the default's first."""
+    """`value` as the default's type; a list's items are held to the type of the default's, if those agree."""
     remedy = f"Write one like its default, {json.dumps(default)}."
     if type(value) in (int, float) and not abs(value) < _LARGEST_NUMBER and value != default:  # or NaN
         raise InputError(f"{name} is too large, or not a number", path, line, remedy)
@@ -141,7 +141,7 @@ def _like(default: Any, value: Any, name: str, path: Path | None, line: int | No
         return float(value)
     if type(value) is not type(default):
         raise InputError(f"{name} = {value!r} is the wrong kind of value", path, line, remedy)
-    if isinstance(default, list) and default:
+    if isinstance(default, list) and len(set(map(type, default))) == 1:
         return [_like(default[0], item, f"an item of {name}", path, line) for item in value]
     return value
 

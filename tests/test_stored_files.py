@@ -27,6 +27,7 @@ from bayesctx.evaluate.results import Result, read_results
 from bayesctx.features import feature_set
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.formats.json_files import read_json, write_json
 from bayesctx.graph import graph as layout
 from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.jobs import files
@@ -46,7 +47,7 @@ from bayesctx.report.isolated import read_summary
 from bayesctx.report.polyphones import top_questions
 from bayesctx.rescore.interpolation import read_lambdas
 from bayesctx.rescore.scores import ModelScores
-from bayesctx.rescore.settings import Settings, read_json, write_json
+from bayesctx.rescore.settings import Settings
 from bayesctx.rescore.store import ScoredLists
 from bayesctx.search.alignments import AlignmentArchive, read_alignments, write_alignments
 from bayesctx.system.build import best_row

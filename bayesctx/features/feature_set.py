@@ -44,7 +44,9 @@ class FeatureSet:
         """Read the indexes of our own features, of a subset of them, or of another tool's ``feats.scp``."""
         path = Path(data_dir).resolve()
         about = _read_description(path / "features.json")
-        transforms = Transforms.load(path / TRANSFORMS_FILE) if "projection" in about.get("settings", ()) else None
+        # A network's hidden frames are stored, whatever transforms came before its trunk.
+        is_computed = "projection" in about.get("settings", ()) and "trunk" not in about["settings"]
+        transforms = Transforms.load(path / TRANSFORMS_FILE) if is_computed else None
         index = path / ("statics.scp" if transforms else "feats.scp")
         if not index.is_file():
             raise InputError(f"there are no features here (no {index.name})", data_dir, remedy=_AGAIN)

@@ -9,6 +9,7 @@ from pathlib import Path
 from bayesctx.errors import InputError
 from bayesctx.formats.text import parse_number, read_lines
 from bayesctx.model.acoustic_model import AcousticModel, model_file
+from bayesctx.neural.trunk import TRUNK_FILE, Trunk
 from bayesctx.report.run import System
 
 TIMING_FILE = "timing.tsv"
@@ -59,7 +60,8 @@ def size_of(model: Path | None) -> Size | None:
     if model is None or not model_file(model).is_file():
         return None
     loaded = AcousticModel.load(model)
-    return Size(loaded.state_count, loaded.outputs.gaussian_count, loaded.outputs.parameter_count)
+    trunk = Trunk.load(model).parameter_count if (model / TRUNK_FILE).is_file() else 0
+    return Size(loaded.state_count, loaded.outputs.gaussian_count, loaded.outputs.parameter_count + trunk)
 
 
 def parameters_of(system: System) -> int | None:

@@ -10,7 +10,7 @@ import bayesctx
 from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.formats.text import quoted, write_lines
-from bayesctx.report import accents, methods, overview, papers, plots, resources, tuning, utterances
+from bayesctx.report import accents, methods, networks, overview, papers, plots, resources, tuning, utterances
 from bayesctx.report.costs import Costs
 from bayesctx.report.markup import Block, Chart, Html, Table, tag
 from bayesctx.report.run import Run, System
@@ -71,7 +71,7 @@ def write_report(run: Run, featured: System | None, out: Path, figures: Path | N
 
 
 def _parts(run: Run, featured: System | None, options: ReportOptions) -> list[tuple[str, str, Iterable[Block]]]:
-    costs = Costs(run.work)
+    costs, curves = Costs(run.work), list(networks.training_curves(run))
     return [
         ("results", "Results", overview.results(run)),
         ("accuracy", "Accuracy by model and decision", papers.accuracy_by_decision(run)),
@@ -84,6 +84,7 @@ def _parts(run: Run, featured: System | None, options: ReportOptions) -> list[tu
         ("methods", "Four ways to use wide context", methods.four_methods(run, costs)),
         ("polyphones", "Polyphone trees", methods.polyphone_trees(run)),
         ("accents", "Accents", accents.accents(run)),
+        *([("networks", "Training of the networks", curves)] if curves else []),
         ("sizes", "States and Gaussians", resources.model_sizes(run)),
         ("time", "Time per stage", resources.stage_times(costs)),
         ("speakers", "Errors per speaker", utterances.speakers(run, featured)),

@@ -8,11 +8,12 @@ from typing import Any
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.front_end import frame_shift
+from bayesctx.formats.json_files import read_json, write_json
 from bayesctx.formats.spans import Span, write_ctm
 from bayesctx.formats.text import write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lattice.mbr import TimedWords
-from bayesctx.rescore.settings import Settings, read_json, write_json
+from bayesctx.rescore.settings import Settings
 from bayesctx.rescore.store import ScoredLists
 
 _WORDS = "timed words", 1

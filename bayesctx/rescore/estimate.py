@@ -63,6 +63,9 @@ def estimate_weights(
     for name in decisions:
         if name not in known:
             raise InputError(f"there is no decision named '{name}'", remedy=f"Choose from {', '.join(known)}.")
+        if name != "loglinear" and any(each.is_joined for each in composition.components):
+            cause = f"{composition.name} joins models whose scores differ in scale, so it needs the log-linear decision"
+            raise InputError(cause, remedy="Give --decisions loglinear.")
         if (method := name.partition("-")[2]) in ESTIMATES and method not in estimates:
             raise InputError(f"the decision '{name}' needs an estimate of lambda", remedy=f"Give it with --{method}.")
     tuning = _Tuning(data, ScoredLists.open(scores, composition.names, composition.reach), options, jobs)

@@ -12,6 +12,7 @@ from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import BundleFormat
+from bayesctx.formats.json_files import read_json, write_json
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.phones import FILLERS, PLACES
 from bayesctx.model.acoustic_model import AcousticModel, model_file
@@ -19,7 +20,6 @@ from bayesctx.model.context import CENTRE
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination, Evidence
 from bayesctx.rescore.scores import Scores
-from bayesctx.rescore.settings import read_json, write_json
 from bayesctx.rescore.store import load_components
 from bayesctx.search.alignments import AlignedChunk, AlignmentArchive
 from bayesctx.search.segments import Segments

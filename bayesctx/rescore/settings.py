@@ -1,15 +1,14 @@
 """The file of all that dev chose for a system. With the models, it is all that rescoring needs."""
 
-import json
 import os
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from bayesctx.config import require
-from bayesctx.errors import InputError, NewerFileError
+from bayesctx.errors import InputError
 from bayesctx.evaluate.confidence import Calibration
-from bayesctx.formats.text import read_text, write_lines
+from bayesctx.formats.json_files import read_json, write_json
 from bayesctx.jobs.files import check_inside
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.lattice.mbr import TimedWords, best_words, least_risk_words
@@ -97,25 +96,3 @@ def settings_file(path: Path) -> Path:
 def relative(path: Path, folder: Path) -> str:
     """`path` as a file in `folder` stores it, so that the two can move together."""
     return os.path.relpath(path.resolve(), folder.resolve())
-
-
-def write_json(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
-    """Write a file that `read_json` reads."""
-    write_lines(path, [json.dumps({"kind": kind, "version": version} | content, indent=1)])
-
-
-def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """A JSON object of this kind, and of this version or an earlier one."""
-    remedy = "Check the path, and that the stage which writes it has finished."
-    if not path.is_file():
-        raise InputError(f"there is no file of {kind} here", path, remedy=remedy)
-    try:
-        stored = json.loads(read_text(path))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"this is not a file of {kind}", path, getattr(error, "lineno", None), remedy) from None
-    if not isinstance(stored, dict) or stored.get("kind") != kind or type(stored.get("version")) is not int:
-        raise InputError(f"this is not a file of {kind}", path, remedy=remedy)
-    if stored["version"] > version:
-        cause = f"these {kind} have version {stored['version']}; this release reads up to {version}"
-        raise NewerFileError(cause, path, remedy="Upgrade bayesctx.")
-    return stored

@@ -23,7 +23,8 @@ fi
 . "$recipes/experiments/adapted.sh"
 suited_experiments=(paper adapted polyphones)
 neural_experiments=(neural encoder)
-pilot_search=yes
+# shellcheck disable=SC2034
+pilot_search=yes # for the networks too
 own_options=(probability_columns language scoring_unit)
 probability_columns="" language="" scoring_unit=""
 start "$@"

@@ -28,7 +28,7 @@ if at_stage 0 "data directories"; then
   else
     bayesctx prepare-corpus librispeech "$corpus" whole ${sets[@]+"${sets[@]}"}
     bayesctx subset-data --hours "$train_hours" whole/train data/train
-    for set in dev test; do bayesctx subset-data "whole/$set" "data/$set"; done
+    for set in dev test; do bayesctx subset-data --every 1 "whole/$set" "data/$set"; done
   fi
 fi
 if at_stage 1 "lexicon and language model"; then
