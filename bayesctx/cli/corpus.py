@@ -1,24 +1,46 @@
 """Subcommands that prepare and check corpora and lexicons."""
 
-from functools import partial
+from functools import partial, wraps
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bayesctx.cli.common import EXISTING, EXISTING_FILE, EXISTING_FOLDER, NEW_FILE, NEW_FOLDER, command, configured
+from bayesctx.cli.common import (
+    EXISTING,
+    EXISTING_FILE,
+    EXISTING_FOLDER,
+    NEW_FILE,
+    NEW_FOLDER,
+    Handler,
+    command,
+    configured,
+)
 from bayesctx.config import Config
 
 _CORPUS_OPTIONS = {  # what each corpus takes besides the settings
     "accents": ("train", "dev", "test"),
     "an4": (),
-    "custom": ("language", "lexicon"),
+    "custom": ("language", "lexicon", "whole"),
     "demo": ("language",),
     "librispeech": ("train", "dev", "test"),
     "speechocean762": (),
     "timit": (),
     "wsj": ("train", "dev", "test", "also"),
 }
+
+
+def tier_option(handler: Handler) -> Handler:
+    """Add ``--tier``, which sets ``transcripts.tiers``. It stands below `configured`."""
+
+    @wraps(handler)
+    def with_tiers(tiers: tuple[str, ...], config: Config, **arguments: Any) -> Any:
+        return handler(
+            config=config.override({"transcripts": {"tiers": list(tiers)}}) if tiers else config, **arguments
+        )
+
+    text = "A tier that holds speech, or a pattern such as 'tx@*'; repeatable. By default, tiers' names decide."
+    return click.option("--tier", "tiers", metavar="NAME", multiple=True, help=text)(with_tiers)
 
 
 @command("prepare-corpus", example="librispeech corpora/LibriSpeech exp/data")
@@ -31,7 +53,9 @@ _CORPUS_OPTIONS = {  # what each corpus takes besides the settings
 @click.option("--also", type=EXISTING_FOLDER, multiple=True, help="wsj: a further folder of discs; may be repeated.")
 @click.option("--language", help="custom: sets text.language. demo: en, or es to make OUT a folder of audio and text.")
 @click.option("--lexicon", type=EXISTING_FILE, help="custom: the words of this lexicon keep its spelling.")
+@click.option("--whole", is_flag=True, help="custom: hold nothing out; OUT/train gets all of the corpus.")
 @configured("corpus")
+@tier_option
 def prepare_corpus(name: str, corpus: Path, out: Path, config: Config, **given: Any) -> None:
     """Turn a corpus into the data directories OUT/train, OUT/dev and OUT/test.
 
@@ -55,8 +79,22 @@ def prepare_corpus(name: str, corpus: Path, out: Path, config: Config, **given: 
 @click.argument("out", type=NEW_FOLDER)
 @click.option("--lexicon", "lexicons", type=EXISTING_FILE, multiple=True, help="A lexicon; repeat it to merge several.")
 @click.option("--letters", is_flag=True, help="Use letters as phones, for the words of each TEXT.")
-@configured("lexicon", "text")
-def prepare_lang(texts: tuple[Path, ...], out: Path, lexicons: tuple[Path, ...], letters: bool, config: Config) -> None:
+@click.option(
+    "--guess-for",
+    type=EXISTING,
+    metavar="TEXT",
+    multiple=True,
+    help="Add the words of these transcripts that the lexicon lacks, and list them in OUT/guessed_words.txt.",
+)
+@configured("lexicon", "text", "guessing")
+def prepare_lang(
+    texts: tuple[Path, ...],
+    out: Path,
+    lexicons: tuple[Path, ...],
+    letters: bool,
+    guess_for: tuple[Path, ...],
+    config: Config,
+) -> None:
     """Turn a lexicon (CMUdict by default), or the spelling of words, into a language folder.
 
     Each TEXT is a data directory, a file of 'id words' lines, or a language model's folder.
@@ -71,18 +109,32 @@ def prepare_lang(texts: tuple[Path, ...], out: Path, lexicons: tuple[Path, ...],
     options, text = config.build("lexicon", LexiconOptions), config.build("text", TextOptions)
     models = [path for path in texts if (path / "lm.npz").is_file()]
     words = {path / "lm.npz": partial(lambda folder: NgramModel.read(folder).words, path) for path in models}
-    library.prepare_lang(lexicons, [path for path in texts if path not in models], out, options, text.language, words)
+    transcripts = [path for path in texts if path not in models]
+    if not guess_for:
+        library.prepare_lang(lexicons, transcripts, out, options, text.language, words)
+        return
+    from bayesctx.g2p.guesser import guess_and_list, report_guesses
+
+    settings = {table: config[table] for table in ("guessing", "g2p")}
+    guessing = library.Guessing(guess_for, partial(guess_and_list, config=config), settings)
+    library.prepare_lang(lexicons, transcripts, out, options, text.language, words, guessing)
+    report_guesses(out)
 
 
 @command("validate", example="--lexicon lexicon.txt my-recordings")
-@click.argument("data", type=EXISTING_FOLDER)
+@click.argument("data", type=EXISTING)
 @click.option("--lexicon", type=EXISTING, help="Also check this lexicon, or language folder, and the words against it.")
 @click.option("--unknown-words", type=NEW_FILE, help="Write all unknown words here: count, word, place, near matches.")
 @click.option("--skip-audio", is_flag=True, help="Check only the text files.")
+@click.option("--whole", is_flag=True, help="Take DATA as one set, whatever its folders are called.")
 @configured("corpus", "lexicon", "text", "audio")
-def validate(data: Path, lexicon: Path | None, unknown_words: Path | None, skip_audio: bool, config: Config) -> None:
+@tier_option
+def validate(
+    data: Path, lexicon: Path | None, unknown_words: Path | None, skip_audio: bool, whole: bool, config: Config
+) -> None:
     """Report every problem in a data directory, a folder of audio, or a corpus of such sets.
 
+    Each turn of a TextGrid, an ELAN file or subtitles counts as an utterance. DATA may also be Common Voice.
     The exit status is 1 only for errors, which would stop training.
     """
     if unknown_words and not lexicon:
@@ -92,7 +144,7 @@ def validate(data: Path, lexicon: Path | None, unknown_words: Path | None, skip_
     from bayesctx.formats.text import write_tsv
 
     opener = None if skip_audio else config.build("audio", AudioOptions).open
-    findings = library.validate(data, lexicon, config, opener)
+    findings = library.validate(data, lexicon, config, opener, whole=whole)
     click.echo("\n".join(findings.lines()))
     if unknown_words:
         write_tsv(unknown_words, findings.unknown_table())

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from bayesctx.cli.common import EXISTING, EXISTING_FILE, EXISTING_FOLDER, NEW_FOLDER, command, configured
+from bayesctx.cli.corpus import tier_option
 from bayesctx.cli.jobs import nj_option, sharded
 from bayesctx.config import Config
 from bayesctx.errors import InputError
@@ -29,7 +30,7 @@ _SUFFIXES = {"text": ".txt", "ctm": ".ctm", "json": ".json", "srt": ".srt"}
 @click.option("--utt2spk", type=EXISTING_FILE, help="Lines of 'name speaker'.")
 @click.option("--speaker", metavar="NAME", help="One person speaks in all the recordings.")
 @nj_option("Speakers at once; by default, one for each core.")
-@configured("listening", "audio")
+@configured("listening", "audio", "device")
 def transcribe(
     system: Path,
     audio: tuple[Path, ...],
@@ -74,20 +75,31 @@ def transcribe(
 
 @command("align", example="exp/custom/final my-recordings aligned")
 @click.argument("system", type=EXISTING_FOLDER)
-@click.argument("data", type=EXISTING_FOLDER)
+@click.argument("data", type=EXISTING)
 @click.argument("out", type=NEW_FOLDER)
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["same", "textgrid", "eaf"], case_sensitive=False),
+    default="same",
+    show_default=True,
+    help="The file for each recording; same is .eaf where the transcript is one, and otherwise a TextGrid.",
+)
 @sharded
-@configured("listening", "matching", "audio")
-def align(system: Path, data: Path, out: Path, config: Config, jobs: JobOptions) -> None:
+@configured("listening", "matching", "text", "guessing", "audio", "device")
+@tier_option
+def align(system: Path, data: Path, out: Path, form: str, config: Config, jobs: JobOptions) -> None:
     """Find the times of transcripts' words and phones, in recordings of any length.
 
-    DATA is a data directory, or a folder of audio with same-named .txt or .lab files. OUT gets ID.TextGrid, words.ctm
-    and phones.ctm; problems.tsv lists speech that the text lacks, text that the audio lacks, and skipped recordings.
-    The exit status is 1 if nothing aligns, or if any recording cannot be read.
+    DATA is a folder of audio with same-named transcripts (.txt, .lab, .TextGrid, .eaf, .srt or .vtt), a data directory,
+    or Common Voice. OUT gets a TextGrid or .eaf for each recording, alignments.csv, words.ctm, phones.ctm and
+    review.html; problems.tsv lists speech that the text lacks, text that the audio lacks, and skipped recordings.
+    The exit status is 1 if nothing aligns, or if any recording cannot be read or written.
     """
+    from bayesctx.report.review import write_review_page
     from bayesctx.system.align import align_data
 
-    if align_data(system, data, out, config, jobs):
+    if align_data(system, data, out, config, jobs, form, write_review_page):
         sys.exit(1)
 
 
@@ -95,11 +107,11 @@ def align(system: Path, data: Path, out: Path, config: Config, jobs: JobOptions)
 @click.argument("system", type=EXISTING_FOLDER)
 @click.argument("out", type=NEW_FOLDER)
 @click.option("--lexicon", type=EXISTING_FILE, help="New words, or new variants of old ones, with their phones.")
-@click.option("--words", type=EXISTING_FILE, help="New words, one a line, that the system can already pronounce.")
+@click.option("--words", type=EXISTING_FILE, help="New words, one a line; those that the lexicon lacks are guessed.")
 @click.option("--lm", "--arpa", "lm", type=EXISTING, help="Another language model: an ARPA file, or from train-lm.")
 @click.option("--text", "texts", type=EXISTING, multiple=True, help="Or estimate one from these sentences; repeatable.")
 @click.option("--probability", type=float, help="Of each new word. [default: that of the average word]")
-@configured("lexicon", "lm")
+@configured("lexicon", "lm", "guessing")
 def update_system(
     system: Path,
     out: Path,
@@ -122,12 +134,13 @@ def update_system(
 @click.argument("work", type=EXISTING_FOLDER)
 @click.argument("out", type=NEW_FOLDER)
 @click.option("--system", "name", metavar="NAME", default="best", show_default=True, help="A row of WORK/results.tsv.")
+@click.option("--offline", is_flag=True, help="Copy a pretrained encoder's weights in, so that no network is needed.")
 @configured()
-def make_system(work: Path, out: Path, name: str, config: Config) -> None:
+def make_system(work: Path, out: Path, name: str, offline: bool, config: Config) -> None:
     """Copy one of a work folder's systems into a whole folder that can be moved."""
     from bayesctx.system import build
 
-    build.make_system(work, name, out, config)
+    build.make_system(work, name, out, config, offline=offline)
 
 
 @command("common-rate", example="data/train data/dev data/test")

@@ -10,6 +10,7 @@ from bayesctx.corpus.prepare_lang import read_lang
 from bayesctx.corpus.prepared import CorpusOptions, write_parts
 from bayesctx.corpus.published import accents, an4, demo, librispeech, speechocean762, timit, wsj
 from bayesctx.corpus.scoring_settings import ScoringSettings
+from bayesctx.corpus.transcribed import chosen_tiers
 from bayesctx.errors import InputError
 from bayesctx.lang.spelling import TextOptions
 
@@ -23,6 +24,7 @@ def prepare_corpus(
     language: str | None = None,
     lexicon: Path | None = None,
     also: Sequence[Path] = (),
+    whole: bool = False,
     **sets: str | None,
 ) -> None:
     """Write ``out/train``, ``out/dev`` and ``out/test``; `sets` names them, where a corpus offers a choice."""
@@ -36,7 +38,9 @@ def prepare_corpus(
             an4.prepare_an4(corpus, out, options)
         case "custom":
             lang = read_lang(lexicon, config) if lexicon else None
-            write_parts(custom.read_custom(corpus, lang, options, text.language), out)
+            write_parts(
+                custom.read_custom(corpus, lang, options, text.language, chosen_tiers(config), whole=whole), out
+            )
         case "demo":
             demo.prepare_demo(corpus, out, language or "en", options)
         case "librispeech":

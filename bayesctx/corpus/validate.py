@@ -12,16 +12,17 @@ import numpy as np
 from tqdm import tqdm
 
 from bayesctx.config import Config
-from bayesctx.corpus.custom import is_data_dir, load_data, set_folders, transcript_files
+from bayesctx.corpus.custom import set_folders, text_tokeniser
 from bayesctx.corpus.datadir import DataDir, read_table
 from bayesctx.corpus.prepared import CorpusOptions
+from bayesctx.corpus.transcribed import Transcribed, chosen_tiers, is_data_dir, load_transcribed
 from bayesctx.errors import InputError
 from bayesctx.formats.audio import CANCELLING_HINT, MAX_OVERSHOOT_SECONDS, Recording
 from bayesctx.formats.text import quoted, read_text, some, visible
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.lexicon import LexiconOptions, read_lexicon
 from bayesctx.lang.spelling import TextOptions, is_tag
-from bayesctx.lang.tokeniser import Tokeniser, unspaced_length
+from bayesctx.lang.tokeniser import unspaced_length
 from bayesctx.lang.vocabulary import near_matches, unheard_phones
 
 Opener = Callable[[str], AbstractContextManager[Recording]]
@@ -79,26 +80,30 @@ class Findings:
             self.errors.append(problem)
 
 
-def validate(corpus: Path, lexicon: Path | None, config: Config, open_recording: Opener | None) -> Findings:
+def validate(
+    corpus: Path, lexicon: Path | None, config: Config, open_recording: Opener | None, *, whole: bool = False
+) -> Findings:
     """Check a data directory, a folder of audio, or a corpus of such sets. With no opener, audio is skipped."""
     found, options = Findings(), config.build("corpus", CorpusOptions)
     language = config.build("text", TextOptions).language
     lang = _read_lang(lexicon, config.build("lexicon", LexiconOptions), language, found) if lexicon else None
-    tokeniser = Tokeniser(lang, language=language)
+    tokeniser = text_tokeniser(lang, language)
     unknown: dict[str, list[Place]] = defaultdict(list)
     said: dict[str, Counter[str]] = {}
     rates: dict[int, list[str]] = defaultdict(list)  # the recordings of all sets
     with found.catching():
-        for name, folder in set_folders(corpus).items():
+        for name, folder in ({"train": corpus} if whole else set_folders(corpus)).items():
             with found.catching():
-                data = load_data(folder, options.speakers, error=found.errors.append, warning=found.warnings.append)
+                reports = {"error": found.errors.append, "warning": found.warnings.append}
+                transcribed = load_transcribed(folder, options.speakers, chosen_tiers(config), **reports)
+                data = transcribed.data
                 written = {key: each.words for key, each in data.utterances.items() if each.words is not None}
                 # Training reads a data directory as it stands, and a folder of audio after prepare-corpus.
                 read: Callable[[Sequence[str]], Sequence[str]] = lang.transcript if lang else tuple
                 if options.normalise and not (lang and is_data_dir(folder)):
                     read = tokeniser.words
                 words = {key: tuple(read(text)) for key, text in written.items()}
-                places = _check_text(data, words, found)
+                places = _check_text(transcribed, words, found)
                 _check_language(written, tokeniser.language, places, found)
                 if not lexicon:  # with one, they are listed as unknown words
                     _check_numerals(words, places, found)
@@ -149,21 +154,23 @@ def _line_numbers(path: Path) -> dict[str, int]:
     return {key: number for key, (number, _) in table.items()}
 
 
-def _check_text(data: DataDir, words: dict[str, tuple[str, ...]], found: Findings) -> dict[str, Place]:
+def _check_text(transcribed: Transcribed, words: dict[str, tuple[str, ...]], found: Findings) -> dict[str, Place]:
     """Check the transcripts and speaker tables; return where each transcript stands."""
+    data = transcribed.data
     places: dict[str, Place]
     if is_data_dir(data.path):
         places = {key: (data.path / "text", number) for key, number in _line_numbers(data.path / "text").items()}
         files = data.files
     else:
-        texts = transcript_files(data.path)
-        places = {key: (texts[Path(data.utterances[key].audio)] or data.path, None) for key in words}
-        files = [path for path, _ in places.values()]
+        places = {key: (transcribed.sources[key], None) for key in words}
+        # An ELAN file names its own encoding, which the text reader would not follow.
+        files = [path for path in dict.fromkeys(path for path, _ in places.values()) if path.suffix.lower() != ".eaf"]
+        files = [path for path in files if path.is_file()]
     for path in files:
         with found.catching():
             _check_characters(path, found)
     if not any(words.values()):
-        remedy = "Training needs a file `text` of 'id words' lines, or a .txt file beside each recording."
+        remedy = "Training needs a file `text` of 'id words' lines, or a transcript beside each recording."
         found.errors.append(InputError("no utterance has a transcript", data.path, remedy=remedy))
         return places
     for key in (key for key, text in words.items() if not text):
@@ -182,7 +189,7 @@ def _check_numerals(words: dict[str, tuple[str, ...]], places: dict[str, Place],
     numerals = [(key, word) for key, text in words.items() for word in text if _NUMERAL.fullmatch(word)]
     if numerals:
         cause = f"{len(numerals)} words are written in digits: {some(dict.fromkeys(word for _, word in numerals))}"
-        remedy = "Spell out numbers and remove time stamps, unless a lexicon will have these words."
+        remedy = "Give --language or spell out numbers, and remove time stamps, unless a lexicon will have these words."
         found.warnings.append(InputError(cause, *places[numerals[0][0]], remedy))
 
 
@@ -248,7 +255,8 @@ def _check_audio(
         for each in group:
             if (each.start or 0) > length or (each.end or 0) > length + MAX_OVERSHOOT_SECONDS:
                 cause = f"'{visible(each.id)}' runs past the end of its recording, at {length:.2f} s"
-                found.errors.append(InputError(cause, data.path / "segments", segments[each.id], "Correct its times."))
+                place = (data.path / "segments", segments[each.id]) if each.id in segments else (audio, None)
+                found.errors.append(InputError(cause, *place, "Correct its times."))
             else:
                 seconds[each.id] = min(each.end or length, length) - (each.start or 0)
     return seconds
@@ -281,7 +289,7 @@ def _check_lengths(
             continue
         usable += 1
         if length > _LONG_SECONDS:
-            remedy = "Cut it into sentences, with a `segments` file for example."
+            remedy = "The recipes custom and align cut it into sentences; elsewhere, run `bayesctx cut-recordings`."
             found.warnings.append(InputError(f"{name} is long for training", data.utterances[key].audio, remedy=remedy))
     if seconds and not usable:
         found.errors.append(InputError("every utterance is too short", data.path, remedy="Check the audio files."))
@@ -300,7 +308,9 @@ def _check_coverage(
     if unknown:
         share = sum(map(len, unknown.values())) / sum(counts.total() for counts in said.values())
         cause = f"{len(unknown)} words are missing here, {share:.1%} of the running words"
-        remedy = "They train as spoken noise and cannot be recognised; add them, or correct their spelling."
+        remedy = (
+            "Add them, or correct their spelling. The recipes custom and align guess them; others train them as noise."
+        )
         found.warnings.append(InputError(cause, lexicon, remedy=remedy))
     if unheard := unheard_phones(lang, said["train"]):
         listed = "; ".join(f"{visible(phone)} (in {some(words, 3)})" for phone, words in list(unheard.items())[:50])

@@ -46,10 +46,12 @@ def write_aligned(
     duration: float,
     original: Annotation | None = None,
     audio: Path | None = None,
+    *,
+    home: Path | None = None,
 ) -> None:
     """Write one recording's `aligned_tiers` after the `original` ones, as ELAN's format if `path` ends in ``.eaf``.
 
-    An original tier that has one of the new names is kept as ``original NAME``.
+    An original tier that has one of the new names is kept as ``original NAME``. `home` is as for `write_eaf`.
     """
     if original and path.exists() and path.samefile(original.path):
         raise InputError("the alignment would replace its transcript", path, remedy="Choose another output folder.")
@@ -58,15 +60,15 @@ def write_aligned(
     taken = new_names | {tier.name for tier in old}
     renamed = {tier.name: unused_name(f"original {tier.name}", taken) for tier in old if tier.name in new_names}
     for before, after in renamed.items():
-        log.warning("%s: the transcript's tier '%s' is kept as '%s'", path, before, after)
+        log.warning("%s: the transcript's tier '%s' is kept as '%s'", path.name, before, after)
     is_eaf = path.suffix.lower() == ".eaf"
     if is_eaf and original and ".eaf" in (suffix.lower() for suffix in original.path.suffixes[-2:]):
-        write_eaf(path, new, audio=audio, base=original.path, renamed=renamed)
+        write_eaf(path, new, audio=audio, base=original.path, renamed=renamed, home=home)
         return
     old = [replace(tier, name=renamed.get(tier.name, tier.name)) for tier in old]
     tiers = [*_without_overlaps(old, taken | set(renamed.values())), *new]
     if is_eaf:
-        write_eaf(path, tiers, audio=audio)
+        write_eaf(path, tiers, audio=audio, home=home)
     else:
         times = [time for tier in tiers for span in tier.spans for time in (span.start, span.end)]
         times += [0.0, duration, *((original.start, original.end) if original else ())]

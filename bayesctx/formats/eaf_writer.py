@@ -27,23 +27,24 @@ def write_eaf(
     audio: Path | None = None,
     base: Path | None = None,
     renamed: Mapping[str, str] | None = None,
+    home: Path | None = None,
 ) -> None:
     """Write `tiers` as independent tiers, whose spans must not overlap. A point becomes a span of one millisecond.
 
     With `base`, they follow all that this ELAN file holds, and `renamed` gives new names to some of its tiers.
-    `audio` is linked unless `base` has media already.
+    `audio` is linked unless `base` has media already. Links start from `home`, if the file is to be moved there.
     """
     if base:
         document = EafDocument.read(base)
         root, origin = document.root, document.time_origin(audio)
-        _move_links(root, base.parent, path.parent)
+        _move_links(root, base.parent, home or path.parent)
     else:
         root, origin = _new_document(), 0.0
     for element, attribute in itertools.product(root.findall("TIER"), ("TIER_ID", "PARENT_REF")):
         if name := (renamed or {}).get(unicodedata.normalize("NFC", element.get(attribute, ""))):
             element.set(attribute, name)
     if audio and root.find("HEADER/MEDIA_DESCRIPTOR") is None:
-        root.findall("HEADER")[0].insert(0, _media_link(audio, path.parent))
+        root.findall("HEADER")[0].insert(0, _media_link(audio, home or path.parent))
     _add_tiers(root, tiers, origin)
     indent(root, "    ")
     write_lines(path, ['<?xml version="1.0" encoding="UTF-8"?>', _NOT_IN_XML.sub("\ufffd", tostring(root, "unicode"))])

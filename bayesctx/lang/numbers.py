@@ -11,9 +11,11 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 
-from bayesctx.errors import InputError
+from bayesctx.errors import InputError, warn
 from bayesctx.formats.text import quoted
+from bayesctx.lang.tokeniser import Lexicon
 
 Reading = tuple[str, ...]
 
@@ -192,6 +194,31 @@ class NumberSpeller:
             in_parts = self._is_known and not self._is_known(whole) and all(map(self._is_known, parts))
             words += parts if in_parts else [whole]
         return tuple(filter(None, words))
+
+
+class NumberReader:
+    """Reads the numbers of a transcript as a lexicon's words. Without a language, or rules for it, it reads none."""
+
+    def __init__(self, language: str, lexicon: Lexicon | None = None) -> None:
+        self._language, self._lexicon = language, lexicon
+
+    def readings(self, token: str) -> list[Reading]:
+        """`NumberSpeller.readings`."""
+        speller = self._speller if self._language and any(map(str.isdecimal, token)) else None
+        return speller.readings(token) if speller else []
+
+    def likeliest(self, token: str) -> Reading | None:
+        """The first of the `readings`, as a tokeniser's `expand` gives it."""
+        return next(iter(self.readings(token)), None)
+
+    @cached_property
+    def _speller(self) -> NumberSpeller | None:
+        lexicon = self._lexicon
+        try:
+            return NumberSpeller(self._language, (lambda word: lexicon.entry(word) is not None) if lexicon else None)
+        except InputError as error:  # most languages have no rules, and their other words are still worth aligning
+            warn(InputError(error.cause, remedy="Write the numbers out."))
+            return None
 
 
 def _whole_number(text: str, group_mark: str) -> str | None:

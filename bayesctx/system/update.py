@@ -3,12 +3,14 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 from bayesctx.config import Config
-from bayesctx.corpus.custom import plain_words
+from bayesctx.corpus.custom import text_tokeniser
 from bayesctx.errors import InputError
 from bayesctx.formats.text import some
+from bayesctx.g2p.guesser import guess_and_list, report_guesses
 from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.lang.lang import Lang
@@ -39,6 +41,8 @@ def update_system(source: Path, out: Path, changes: Changes, config: Config) -> 
     if out.resolve() == source.resolve():
         raise InputError("the output would replace the system that it is made from", out, remedy="Choose a new folder.")
 
+    is_new_lm = bool(changes.lm or changes.texts)
+
     def build(stage: Stage) -> None:
         lang, wanted = Lang.load(source / LANG), read_vocabulary(changes.words) if changes.words else []
         if changes.lexicon:
@@ -47,11 +51,14 @@ def update_system(source: Path, out: Path, changes: Changes, config: Config) -> 
             wanted += [entry.word for entry in entries if entry.phones]
         lm = NgramModel.read(changes.lm) if changes.lm else parts.graph.lm
         if changes.texts:
-            sentences = (plain_words(words, lang) for text in changes.texts for words in read_sentences(text))
+            tokeniser = text_tokeniser(lang, lang.language)
+            sentences = (tokeniser.words(words) for text in changes.texts for words in read_sentences(text))
             lm = estimate(sentences, config.build("lm", LmOptions))
         if parts.letters:
-            spelt = letter_entries(word for word in (*lm.words, *wanted) if lang.find(word) is None)
+            spelt = letter_entries((word for word in (*lm.words, *wanted) if lang.find(word) is None), lang.language)
             lang = _with_entries(lang, [each for each in spelt if set(each.phones) <= set(lang.phones)], source, config)
+        elif guesses := guess_and_list(lang, chain(wanted, lm.words if is_new_lm else ()), stage.out, config):
+            lang = _with_entries(lang, guesses, source, config)
         if missing := [word for word in wanted if lang.spoken([word]) and lang.find(word) is None]:
             remedy = f"Give their phones with --lexicon, from these: {some(lang.phones[2:], 100)}."
             raise InputError(f"there is no pronunciation for {some(missing)}", changes.words, remedy=remedy)
@@ -65,14 +72,20 @@ def update_system(source: Path, out: Path, changes: Changes, config: Config) -> 
 
     given = {"lexicon": changes.lexicon, "words": changes.words, "lm": changes.lm}
     options: dict[str, object] = {"given": [name for name in given if given[name]], "probability": changes.probability}
-    options |= {"lexicon": config["lexicon"], "lm": config["lm"]}
+    options |= {table: config[table] for table in ("lexicon", "lm", "guessing", "g2p")}
     inputs = [source, *filter(None, given.values()), *changes.texts]
     run_stage("update-system", out, inputs=inputs, options=options, build=build)
+    report_guesses(out)
 
 
 def _with_entries(lang: Lang, entries: Sequence[Entry], source: Path, config: Config) -> Lang:
     """A word that the lexicon has in another case gains a variant, rather than a twin."""
-    merged = [each if (at := lang.find(each.word)) is None else each._replace(word=lang.words[at]) for each in entries]
+
+    def spelling(word: str) -> str:
+        entry = lang.entry(word)
+        return entry if entry and fold(entry, lang.language) == fold(word, lang.language) else word
+
+    merged = [each._replace(word=spelling(each.word)) for each in entries]
     try:
         return lang.with_words(merged, pause_probability=config["lexicon"]["pause_probability"])
     except InputError as error:
