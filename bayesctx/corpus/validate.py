@@ -189,7 +189,7 @@ def _check_numerals(words: dict[str, tuple[str, ...]], places: dict[str, Place],
     numerals = [(key, word) for key, text in words.items() for word in text if _NUMERAL.fullmatch(word)]
     if numerals:
         cause = f"{len(numerals)} words are written in digits: {some(dict.fromkeys(word for _, word in numerals))}"
-        remedy = "Give --language or spell out numbers, and remove time stamps, unless a lexicon will have these words."
+        remedy = "Spell out numbers or give --language, and remove time stamps, unless a lexicon has these words."
         found.warnings.append(InputError(cause, *places[numerals[0][0]], remedy))
 
 
