@@ -2,27 +2,42 @@
 
 A bundle is an uncompressed ``.npz``, so ``numpy.load`` opens it. Its arrays start on 64-byte boundaries, so we map
 them into memory and workers share them. The same content always gives the same bytes.
+
+Reading verifies the zip's checksums, which show accidents. A kind of file that people pass around also has a `check`
+of its content, written with `schema.py`, which holds against a file whose checksums are right.
 """
 
 import json
+import math
 import mmap
 import os
 import struct
+import tokenize
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32  # several times as fast as zlib's
 
 from bayesctx.errors import InputError, NewerFileError
+from bayesctx.formats.schema import check_json, naming_damage
 
 _META = "meta.json"
 _ALIGNMENT = 64
 _LOCAL_HEADER_BYTES = 30
 _ZIP64_FIELD_BYTES = 20
 _PADDING_FIELD = 0xD935
+_LOCAL_HEADER_MARK = b"PK\x03\x04"
+# What zipfile, json and numpy raise on damaged bytes.
+_UNREADABLE = (
+    *(zipfile.BadZipFile, struct.error, tokenize.TokenError),
+    *(LookupError, ValueError, TypeError, OverflowError, EOFError, RuntimeError, SyntaxError),
+)
+
+_found_sound: set[object] = set()  # Files that passed their `check`. Workers that are forked later inherit this.
 
 
 @dataclass(frozen=True)
@@ -40,13 +55,19 @@ class Bundle:
         """The arrays that `prefixed` stored under `prefix`, by their own names."""
         return {name[len(prefix) + 1 :]: array for name, array in self.arrays.items() if name.startswith(prefix + ".")}
 
+    def outside(self, *prefixes: str) -> dict[str, np.ndarray]:
+        """The arrays that are under none of `prefixes`."""
+        starts = tuple(f"{prefix}." for prefix in prefixes)
+        return {name: array for name, array in self.arrays.items() if not name.startswith(starts)}
+
 
 @dataclass(frozen=True)
 class BundleFormat:
-    """One kind of file, and the version that this release writes."""
+    """One kind of file, and the version that this release writes. `check` raises `schema.DamageError`."""
 
     kind: str
     version: int
+    check: Callable[[Bundle], None] | None = None
 
     def write(self, path: Path, arrays: Mapping[str, np.ndarray], meta: Mapping[str, Any] | None = None) -> None:
         """Write beside `path`, then rename."""
@@ -64,30 +85,45 @@ class BundleFormat:
         finally:
             aside.unlink(missing_ok=True)
 
-    def read(self, path: Path) -> Bundle:
-        """Map the file into memory; refuse another kind, a newer version or damage by name."""
+    def read(self, path: Path, *, checksums: bool = True) -> Bundle:
+        """Map the file into memory; refuse another kind, a newer version or damage by name.
+
+        Leave out `checksums` only to take a small slice of a large file that an earlier step has read with them.
+        """
         try:
             with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+                memory, entries = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY), archive.infolist()
+                arrays = _mapped_arrays(memory, entries, checksums)
                 header = json.loads(archive.read(_META))
-                self._check(header, path)
-                memory = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
-                entries = [entry for entry in archive.infolist() if entry.filename != _META]
-                arrays = {entry.filename.removesuffix(".npy"): _mapped(memory, entry) for entry in entries}
-                return Bundle(header["version"], header["meta"], arrays)
+                self._check_header(header, path)
+                identity = self.kind, file_identity(os.fstat(file.fileno())), tuple(entry.CRC for entry in entries)
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             remedy = "Check the path, and that the stage which writes it has finished."
             raise InputError(f"there is no {self.kind} file here", path, remedy=remedy) from None
-        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, struct.error) as error:
+        except _UNREADABLE as error:
             cause = f"this is not a whole {self.kind} file ({error})"
             raise InputError(cause, path, remedy="Copy it again, or run the stage that wrote it.") from None
+        bundle = Bundle(header["version"], header["meta"], arrays)
+        if self.check and identity not in _found_sound:
+            with naming_damage(path, self.kind):
+                self.check(bundle)
+            _found_sound.add(identity)
+        return bundle
 
-    def _check(self, header: dict[str, Any], path: Path) -> None:
+    def _check_header(self, header: dict[str, Any], path: Path) -> None:
+        check_json(header, {"kind": str, "version": int})
         if header["kind"] != self.kind:
             remedy = "Check the order of the arguments."
             raise InputError(f"this file holds '{header['kind']}', not '{self.kind}'", path, remedy=remedy)
         if header["version"] > self.version:
             cause = f"this {self.kind} file has version {header['version']}; this release reads up to {self.version}"
             raise NewerFileError(cause, path, remedy="Upgrade bayesctx.")
+        check_json(header, {"meta": dict[str, Any]})
+
+
+def file_identity(status: os.stat_result) -> tuple[int, ...]:
+    """What changes when a file is replaced or written to."""
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def prefixed(prefix: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -108,11 +144,36 @@ def _aligned_entry(name: str, position: int) -> zipfile.ZipInfo:
     return entry
 
 
-def _mapped(memory: mmap.mmap, entry: zipfile.ZipInfo) -> np.ndarray:
-    name_bytes, extra_bytes = struct.unpack_from("<HH", memory, entry.header_offset + _LOCAL_HEADER_BYTES - 4)
-    memory.seek(entry.header_offset + _LOCAL_HEADER_BYTES + name_bytes + extra_bytes)
+def _mapped_arrays(memory: mmap.mmap, entries: list[zipfile.ZipInfo], checksums: bool) -> dict[str, np.ndarray]:
+    arrays, last = {}, 0
+    for entry in entries:
+        if entry.header_offset < 0:
+            raise ValueError("its list of arrays is damaged")
+        name_bytes, extra_bytes = struct.unpack_from("<HH", memory, entry.header_offset + _LOCAL_HEADER_BYTES - 4)
+        name_at = entry.header_offset + _LOCAL_HEADER_BYTES
+        start = name_at + name_bytes + extra_bytes
+        end = start + entry.compress_size
+        last = max(last, end)
+        if memory[name_at : name_at + name_bytes] != entry.filename.encode():
+            raise ValueError("its list of arrays is damaged")
+        if entry.compress_type != zipfile.ZIP_STORED:
+            raise ValueError("it has been compressed")
+        if checksums and crc32(memoryview(memory)[start:end]) != entry.CRC:
+            raise ValueError(f"the checksum of {entry.filename!r} is wrong")
+        if entry.filename != _META:
+            arrays[entry.filename.removesuffix(".npy")] = _mapped(memory, start, end)
+    if memory[last : last + len(_LOCAL_HEADER_MARK)] == _LOCAL_HEADER_MARK:
+        raise ValueError("its list of arrays is cut short")
+    return arrays
+
+
+def _mapped(memory: mmap.mmap, start: int, end: int) -> np.ndarray:
+    memory.seek(start)
     np.lib.format.read_magic(memory)
-    shape, _, dtype = np.lib.format.read_array_header_1_0(memory)
+    shape, is_by_columns, dtype = np.lib.format.read_array_header_1_0(memory)
     if dtype.hasobject:
         raise ValueError("it holds Python objects")
-    return np.ndarray(shape, dtype, memory, memory.tell())
+    if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != end - memory.tell():
+        raise ValueError("an array's shape does not fit its bytes")
+    array = np.ndarray(shape, dtype, memory, memory.tell(), order="F" if is_by_columns else "C")
+    return array if array.flags.aligned and array.flags.c_contiguous else array.copy()  # as another tool may write it

@@ -15,6 +15,7 @@ from bayesctx.formats.text import as_file_name, quoted, read_lines, replacing, w
 MAX_KEY_BYTES = 4096
 MAX_COLUMNS = 1 << 16
 _MAX_OPEN_FILES = 64
+_LARGEST_FEATURE = 1e15
 _PLAIN = struct.Struct("<5sbibi")
 _PLAIN_TYPES: dict[bytes, np.dtype] = {b"\0BFM ": np.dtype("<f4"), b"\0BDM ": np.dtype("<f8")}
 # Bytes for each column and for each value.
@@ -61,6 +62,13 @@ class MatrixReader:
     def read(self, location: Location) -> np.ndarray:
         """A new float32 array, from a float, double, compressed or text matrix."""
         return self._values(location, self._layout(location))
+
+    def read_features(self, location: Location) -> np.ndarray:
+        """`read`, but refusing values that no features have. An archive has no checksum that would show damage."""
+        matrix = self.read(location)
+        if not -_LARGEST_FEATURE < matrix.min(initial=0) <= matrix.max(initial=0) < _LARGEST_FEATURE:
+            raise _damaged(location, "has values that are huge, or are not finite numbers")
+        return matrix
 
     def walk(self, archive: str) -> Iterator[tuple[str, Location]]:
         """Every key of an archive, with its matrix's location."""

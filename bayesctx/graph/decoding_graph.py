@@ -7,18 +7,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
 from bayesctx.formats.text import some
+from bayesctx.graph.checks import check_graph
 from bayesctx.graph.graph import Graph, cross_word_arcs, expand
 from bayesctx.graph.phone_graph import Vocabulary, spell_out
 from bayesctx.jobs.memory import available_bytes
 from bayesctx.jobs.origin import write_origin
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
-from bayesctx.lang.phones import NOISE
+from bayesctx.lang.phones import NOISE, PLACES
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import AcousticModel, model_file
@@ -26,7 +28,7 @@ from bayesctx.model.interfaces import Tying
 
 log = logging.getLogger(__name__)
 GRAPH_FILE = "graph.npz"
-_FORMAT = BundleFormat("decoding graph", 1)
+_FORMAT = BundleFormat("decoding graph", 1, check_graph)
 _BYTES_PER_NGRAM = 1500  # the peak while building, measured on an English trigram
 _BYTES_PER_CROSS_WORD_ARC = 50  # measured with 314 phones
 
@@ -68,7 +70,9 @@ class DecodingGraph:
 
     def check_model(self, model: AcousticModel, source: Path | None) -> None:
         """Refuse a model with another tying."""
-        if _digest(model.tying) != self.tying_digest:
+        phones = max(self.graph.unit_phones.max(initial=0), self.vocabulary.pron_phones.max(initial=0)) // PLACES
+        is_within = phones < len(model.phones) and self.graph.unit_paths.max(initial=0) < model.state_count
+        if _digest(model.tying) != self.tying_digest or not is_within:
             raise InputError(
                 "this graph was made for another model", source, remedy="Run 'bayesctx make-graph' with this one."
             )
@@ -80,14 +84,19 @@ class DecodingGraph:
 
     def _write_graph(self, path: Path) -> None:
         arrays = prefixed("graph", array_fields(self.graph)) | prefixed("vocabulary", self.vocabulary._asdict())
-        _FORMAT.write(path, arrays, {"word_penalty": self.word_penalty, "tying": self.tying_digest})
+        meta = {"word_penalty": self.word_penalty, "tying": self.tying_digest, "lm": _lm_digest(self.lm)}
+        _FORMAT.write(path, arrays, meta)
 
     @classmethod
     def load(cls, folder: Path) -> "DecodingGraph":
         """Map the files into memory, where workers share them."""
         bundle = _FORMAT.read(folder / GRAPH_FILE)
-        parts = Graph(**bundle.under("graph")), Vocabulary(**bundle.under("vocabulary")), NgramModel.load(folder)
-        return cls(*parts, bundle.meta["word_penalty"], bundle.meta["tying"])
+        vocabulary, lm = Vocabulary(**bundle.under("vocabulary")), NgramModel.load(folder)
+        is_other = "lm" in bundle.meta and bundle.meta["lm"] != _lm_digest(lm)  # The first release stored none.
+        if is_other or len(lm.words) != len(vocabulary.word_prons) - 1:
+            remedy = "Copy the whole folder again. To change the model, use 'make-graph' or 'update-system'."
+            raise InputError(f"this is not the language model of {GRAPH_FILE}", folder / LM_FILE, remedy=remedy)
+        return cls(Graph(**bundle.under("graph")), vocabulary, lm, bundle.meta["word_penalty"], bundle.meta["tying"])
 
 
 def make_graph(
@@ -150,6 +159,12 @@ def _check_memory(ngrams: int, between_words: int) -> None:
         cause += f"; the contexts between words alone take {for_contexts >> 20:,} MB"
         raise InputError(cause, remedy="Use fewer phones or a smaller vocabulary, or give the job more memory.")
     raise InputError(cause, remedy="Lower --max-ngrams; the second pass still uses the whole language model.")
+
+
+def _lm_digest(lm: NgramModel) -> str:
+    """Identifies the words and the n-grams. Costs are left out, since another machine may round them otherwise."""
+    words = "\n".join(lm.words).encode(errors="replace")
+    return f"{crc32(words):08x}{crc32(np.ascontiguousarray(lm.arrays.word, np.int32).data):08x}"
 
 
 def _digest(tying: Tying) -> str:

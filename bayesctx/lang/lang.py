@@ -15,6 +15,7 @@ from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.text import some, write_lines
+from bayesctx.lang.checks import check_lang
 from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, NOISE_NAME, PLACES, SILENCE_NAME
 from bayesctx.lang.spelling import closest, fold, is_language, loose_key
@@ -27,7 +28,7 @@ NOISE_WORDS = ("<NOISE>", "<SPOKEN_NOISE>", UNKNOWN_WORD)
 SILENT_WORDS = ("!sil", "</s>", "<eps>", "<s>", "<sil>")
 MAX_PHONE_SET = np.iinfo(np.int16).max // PLACES  # graphs and lattices hold a phone and its position in 16 bits
 
-_FORMAT = BundleFormat("lang", 1)
+_FORMAT = BundleFormat("lang", 1, check_lang)
 _RESERVED = {fold(word) for word in NOISE_WORDS + SILENT_WORDS}
 _RUNNING_TEXT = re.compile(r'\w[,;!?"](?: |$)|\w\w\.$|\[')
 

@@ -1,15 +1,20 @@
 """Folders of lattices or N-best lists: an index, and one part for each chunk of utterances."""
 
+import functools
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.formats.bundle import Bundle, BundleFormat, array_fields, file_identity
 from bayesctx.formats.ragged import stack_records, unstack_record
+from bayesctx.formats.schema import expect, naming_damage
+from bayesctx.lang.phones import PLACES
+from bayesctx.lattice.checks import check_index, check_lattices
 from bayesctx.lattice.lattice import Lattice, Weights
 
-_INDEX = BundleFormat("lattice index", 1)
-_PART = BundleFormat("lattices", 1)
+_INDEX = BundleFormat("lattice index", 1, check_index)
+_PART = BundleFormat("lattices", 1, check_lattices)
 _INDEX_FILE = "lattices.npz"
 
 
@@ -26,7 +31,31 @@ def write_lattices(path: Path, lattices: Mapping[str, Lattice]) -> None:
 def read_lattices(path: Path) -> dict[str, Lattice]:
     """One part, by utterance id."""
     bundle = _PART.read(path)
+    check_against_index(bundle, path)
     return {key: Lattice(**unstack_record(bundle.arrays, index)) for index, key in enumerate(bundle.meta["ids"])}
+
+
+def check_against_index(part: Bundle, path: Path) -> None:
+    """Refuse a part whose utterances, words or phones are not those of the index beside it, if it has one."""
+    index, number = path.with_name(_INDEX_FILE), re.fullmatch(r"lattices\.([1-9]\d*)\.npz", path.name)
+    if not number or not index.is_file():
+        return
+    archive, at = _remembered_index(path.parent, file_identity(index.stat())), int(number[1]) - 1
+    with naming_damage(path, "lattices"):
+        is_listed = at < len(archive.part_ids) and sorted(part.meta["ids"]) == sorted(archive.part_ids[at])
+        expect(is_listed, f"its utterances are not those that {_INDEX_FILE} lists")
+        phones = PLACES * len(archive.phones)
+        for name, count in {"word": len(archive.words), "phones": phones, "windows": phones}.items():
+            if name in part.arrays:
+                expect(part[name].max(initial=-1) < count, f"it has words or phones that {_INDEX_FILE} lacks")
+        if archive.is_nbest and part.meta["ids"]:  # Each hypothesis has one arc more than it has nodes of its own.
+            ends = len(part["source"]) - len(part["node_frame"]) + 2 * len(part.meta["ids"])
+            expect((part["source"] == 0).sum() == ends, "its hypotheses are not separate")
+
+
+@functools.lru_cache(maxsize=4)
+def _remembered_index(folder: Path, identity: tuple[int, ...]) -> "LatticeArchive":
+    return LatticeArchive.open(folder)
 
 
 @dataclass(frozen=True)

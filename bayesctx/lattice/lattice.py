@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesctx.errors import InputError
 from bayesctx.formats.ragged import take_rows
 from bayesctx.kernels import kernel
 
@@ -84,6 +85,8 @@ class Lattice:
             beam = min(beam, np.partition(excess, max_arcs)[max_arcs])
         forward, backward = self.cheapest(np.where(excess <= beam + 1e-6, 0.0, np.inf))  # rounding may strand an arc
         arcs = np.flatnonzero((excess <= beam + 1e-6) & (forward[self.source] + backward[self.target] == 0))
+        if not len(arcs):
+            raise InputError("the scores are huge, or are not numbers", remedy="Check the models and the features.")
         used = forward + backward == 0
         number = np.cumsum(used) - 1
         return self.rewired(arcs, number[self.source[arcs]], number[self.target[arcs]], self.node_frame[used])

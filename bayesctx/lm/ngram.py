@@ -13,12 +13,13 @@ from bayesctx.errors import InputError
 from bayesctx.formats.arpa import is_marker, read_arpa, write_arpa
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
 from bayesctx.kernels import kernel
+from bayesctx.lm.checks import check_ngram_model
 from bayesctx.lm.extend import add_unigrams
 from bayesctx.lm.prune import prune
 from bayesctx.lm.trie import ROOT, NgramTrie
 
 MODEL_FILE = "lm.npz"
-_FORMAT = BundleFormat("language model", 1)
+_FORMAT = BundleFormat("language model", 1, check_ngram_model)
 
 
 class NgramArrays(NamedTuple):

@@ -10,11 +10,12 @@ import numpy as np
 from bayesctx.errors import InputError
 from bayesctx.features.front_end import frame_shift
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
+from bayesctx.model.checks import check_model
 from bayesctx.model.context import Context, ContextCounts
 from bayesctx.model.interfaces import OutputModel, Tying
 
 MODEL_FILE = "model.npz"
-_FORMAT = BundleFormat("acoustic model", 1)
+_FORMAT = BundleFormat("acoustic model", 1, check_model)
 
 # The name that a file stores -> the module, by default of this package, and the class that reads it.
 _PARTS = {

@@ -1,5 +1,6 @@
 """Phone and state alignments, and folders of them. They name no tied state, so any model can train on them."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,14 +9,33 @@ import numpy as np
 
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
-from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.formats.bundle import Bundle, BundleFormat, array_fields, file_identity
 from bayesctx.formats.ragged import offsets_of, stack_records, unstack_record
+from bayesctx.formats.schema import Integers, Reals, check_json, check_records, expect, naming_damage
+from bayesctx.lang.phones import PLACES
 from bayesctx.model.context import phone_windows
 from bayesctx.search.segments import Segments
 
-_INDEX = BundleFormat("alignment index", 1)
-_PART = BundleFormat("alignments", 1)
 _INDEX_FILE = "alignments.npz"
+_ALIGNMENT = {
+    "phones": Integers("phones"),
+    "durations": Integers("phones positions", below=1 << 24),
+    "log_likelihood": Reals("phones", least=-1e30, most=1e30),
+}
+
+
+def _check_index(bundle: Bundle) -> None:
+    check_json(bundle.meta, {"phones": list[str], "part_ids": list[list[str]]})
+
+
+def _check_part(bundle: Bundle) -> None:
+    check_json(bundle.meta, {"ids": list[str]})
+    check_records(bundle.arrays, _ALIGNMENT, len(bundle.meta["ids"]))
+    expect(not bundle.arrays or np.einsum("ij->i", bundle["durations"]).all(), "a phone has no frames")
+
+
+_INDEX = BundleFormat("alignment index", 1, _check_index)
+_PART = BundleFormat("alignments", 1, _check_part)
 
 
 @dataclass(frozen=True)
@@ -40,8 +60,17 @@ def write_alignments(path: Path, alignments: Mapping[str, StateAlignment]) -> No
 
 def read_alignments(path: Path) -> dict[str, StateAlignment]:
     """One part, by utterance id."""
-    bundle = _PART.read(path)
+    bundle, index_file = _PART.read(path), path.with_name(_INDEX_FILE)
+    if bundle.arrays and index_file.is_file():
+        count = _phone_count(index_file, file_identity(index_file.stat()))
+        with naming_damage(path, "alignments"):
+            expect(bundle["phones"].max(initial=0) < PLACES * count, f"it has phones that {_INDEX_FILE} lacks")
     return {key: StateAlignment(**unstack_record(bundle.arrays, index)) for index, key in enumerate(bundle.meta["ids"])}
+
+
+@functools.lru_cache(maxsize=4)
+def _phone_count(index_file: Path, identity: tuple[int, ...]) -> int:
+    return len(_INDEX.read(index_file).meta["phones"])
 
 
 @dataclass(frozen=True)

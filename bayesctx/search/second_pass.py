@@ -58,6 +58,8 @@ def word_lattice(
     nodes, ends = np.unique(np.concatenate([links.source, links.target]), return_inverse=True)
     links = links._replace(source=ends[: len(links.source)], target=ends[len(links.source) :])
     words, acoustic, span_offsets, said = with_room(_find_words, 4 * len(links.source), links, len(nodes))
+    if not len(words):
+        return Lattice.empty()
     junctions, ends = np.unique(words[:, [_FROM_JUNCTION, _TO_JUNCTION]], return_inverse=True)
     ends, label = ends.reshape(-1, 2), words[:, _PRONUNCIATION]
     is_pause, before_pause = label == NO_LABEL, words[:, _TO_JUNCTION] & _PHONE_MASK == SILENCE
