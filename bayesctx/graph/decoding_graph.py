@@ -17,7 +17,6 @@ from bayesctx.graph.checks import check_graph
 from bayesctx.graph.graph import Graph, cross_word_arcs, expand
 from bayesctx.graph.phone_graph import Vocabulary, spell_out
 from bayesctx.jobs.memory import available_bytes
-from bayesctx.jobs.origin import write_origin
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import NOISE, PLACES
@@ -109,7 +108,6 @@ def make_graph(
     def build(stage: Stage) -> None:
         stage.keep(stage.map("compile", _compile, [task])[0], GRAPH_FILE)
         NgramModel.read(lm_path).save(stage.out)
-        write_origin(stage.out, out, lang=lang_dir, graph=options)
 
     inputs = [lang_dir / "lang.npz", lm_path / LM_FILE if lm_path.is_dir() else lm_path, model_file(model_dir)]
     run_stage("make-graph", out, inputs=inputs, options={"graph": options}, build=build, jobs=jobs)

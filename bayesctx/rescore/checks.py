@@ -43,7 +43,9 @@ def check_segments(bundle: Bundle) -> None:
         return
     lengths, rows = bundle["ends"] - bundle["starts"], bundle["starts_at"]
     fills = np.array_equal(np.einsum("ij->i", bundle["durations"]), lengths) and lengths.min(initial=1) > 0
-    expect(fills and np.array_equal(offsets_of(lengths)[rows], bundle["shared_at"]), "its frames do not fit its segments")
+    expect(
+        fills and np.array_equal(offsets_of(lengths)[rows], bundle["shared_at"]), "its frames do not fit its segments"
+    )
     counts = np.repeat(np.diff(rows), np.diff(bundle["segment_at"]))
     expect(np.all(bundle["segment"] < counts), "a phone has no segment")
     expect(bundle["windows"][:, CENTRE].min(initial=0) >= 0, "a segment has no phone")

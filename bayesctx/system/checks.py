@@ -21,7 +21,12 @@ from bayesctx.train.adaptation.fmllr import FmllrOptions
 if TYPE_CHECKING:
     from bayesctx.system.parts import Parts
 
-_OPTIONS: dict[str, Any] = {"graph": GraphOptions, "decode": DecodeOptions, "adapt": AdaptOptions, "fmllr": FmllrOptions}
+_OPTIONS: dict[str, Any] = {
+    "graph": GraphOptions,
+    "decode": DecodeOptions,
+    "adapt": AdaptOptions,
+    "fmllr": FmllrOptions,
+}
 _MOST_UPDATES = 1000
 _COPY_AGAIN = "Copy the whole system again."
 
