@@ -53,6 +53,7 @@ class DecodingGraph:
     lm: NgramModel
     word_penalty: float
     tying_digest: str
+    lm_digest: str | None = None  # The graphs of the first release have none.
 
     @classmethod
     def build(cls, lang: Lang, lm: NgramModel, model: AcousticModel, options: GraphOptions) -> "DecodingGraph":
@@ -65,7 +66,8 @@ class DecodingGraph:
         _check_memory(min(lm.size, max(options.max_ngrams, len(lm.words))), between_words)
         first_pass = lm.pruned(options.max_ngrams)
         phones = spell_out(first_pass.arrays, first_pass.start, vocabulary, options.word_penalty)
-        return cls(expand(phones, model.tying), vocabulary, lm, options.word_penalty, _digest(model.tying))
+        digests = _digest(model.tying), _lm_digest(lm)
+        return cls(expand(phones, model.tying), vocabulary, lm, options.word_penalty, *digests)
 
     def check_model(self, model: AcousticModel, source: Path | None) -> None:
         """Refuse a model with another tying."""
@@ -83,19 +85,19 @@ class DecodingGraph:
 
     def _write_graph(self, path: Path) -> None:
         arrays = prefixed("graph", array_fields(self.graph)) | prefixed("vocabulary", self.vocabulary._asdict())
-        meta = {"word_penalty": self.word_penalty, "tying": self.tying_digest, "lm": _lm_digest(self.lm)}
-        _FORMAT.write(path, arrays, meta)
+        meta = {"word_penalty": self.word_penalty, "tying": self.tying_digest}
+        _FORMAT.write(path, arrays, meta | ({"lm": self.lm_digest} if self.lm_digest else {}))
 
     @classmethod
     def load(cls, folder: Path) -> "DecodingGraph":
         """Map the files into memory, where workers share them."""
         bundle = _FORMAT.read(folder / GRAPH_FILE)
         vocabulary, lm = Vocabulary(**bundle.under("vocabulary")), NgramModel.load(folder)
-        is_other = "lm" in bundle.meta and bundle.meta["lm"] != _lm_digest(lm)  # The first release stored none.
-        if is_other or len(lm.words) != len(vocabulary.word_prons) - 1:
+        meta = bundle.meta
+        if meta.get("lm") not in (None, _lm_digest(lm)) or len(lm.words) != len(vocabulary.word_prons) - 1:
             remedy = "Copy the whole folder again. To change the model, use 'make-graph' or 'update-system'."
             raise InputError(f"this is not the language model of {GRAPH_FILE}", folder / LM_FILE, remedy=remedy)
-        return cls(Graph(**bundle.under("graph")), vocabulary, lm, bundle.meta["word_penalty"], bundle.meta["tying"])
+        return cls(Graph(**bundle.under("graph")), vocabulary, lm, meta["word_penalty"], meta["tying"], meta.get("lm"))
 
 
 def make_graph(

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesctx.errors import InputError
+from bayesctx.features.checks import check_feature_settings
 from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions
 from bayesctx.formats.schema import HUGE, check_json, expect, naming_damage
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.graph.phone_graph import Vocabulary
 from bayesctx.lang.lang import Lang
-from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
+from bayesctx.model.acoustic_model import MODEL_FILE
 from bayesctx.model.interfaces import ContextualOutputs
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.train.adaptation.adapt import FIRST_PASS_FILE, AdaptOptions
@@ -43,31 +44,32 @@ def check_description(about: Mapping[str, Any], path: Path) -> None:
             expect(about[key].get("lattice_beam", 0) <= HUGE, "'lattice_beam' is out of range")
 
 
-def check_front_end(model: AcousticModel, path: Path) -> None:
-    """Check that the features which the model in the file `path` names can be made, and suit it."""
-    settings = model.features
-    with naming_damage(path, "acoustic model"):
+def check_front_end(settings: dict[str, Any], path: Path) -> None:
+    """Check that the features which the file `path` asks for, before any trunk, can be made from audio."""
+    with naming_damage(path, "model"):
         check_json(settings, {"kind": str, "dim": int})
-        expect(not isinstance(model.outputs, ContextualOutputs), "a component stands where the main model should")
+        check_feature_settings(settings)
+        if "projection" in settings:
+            check_json(settings, {"adapted": bool})
         if settings["kind"] == "mfcc":
             check_json(settings, {"rate": int, **MfccOptions.__annotations__})
             dim = MfccFrontEnd.from_settings(settings, None).options.dim
-            is_transformed = "projection" in settings or "trunk" in settings
-            expect(is_transformed or (dim == settings["dim"] and not settings.get("adapted")), "its features are odd")
+            is_plain = dim == settings["dim"] and not settings.get("adapted")
+            expect(is_plain or "projection" in settings, "its front end does not make the features that it needs")
 
 
 def check_parts(parts: "Parts", folder: Path) -> None:
-    """Refuse a component or an adaptation model from another system."""
+    """Refuse a model that stands in the wrong place, or that comes from another system."""
+    if isinstance(parts.model.outputs, ContextualOutputs):
+        raise InputError("this model can only rescore", folder / "model" / MODEL_FILE, remedy=_COPY_AGAIN)
     for name, component in parts.components.items():
         parts.model.check_phones(component.phones, folder / "components" / name / MODEL_FILE)
-        parts.model.check_features(component.features, folder / "components" / name / MODEL_FILE)
     if parts.adaptation:
         models, home = parts.adaptation.models, folder / "adaptation"
         for name, model in {FIRST_PASS_FILE: models.first_pass, MODEL_FILE: models.model}.items():
             parts.model.check_phones(model.phones, home / name)
         parts.graph.check_model(models.first_pass, home / FIRST_PASS_FILE)
-        if "trunk" not in parts.model.features:
-            parts.model.check_features(models.model.features, home / MODEL_FILE)
+        models.model.check_features(parts.trunk.inputs if parts.trunk else parts.model.features, home / MODEL_FILE)
 
 
 def check_lexicon(lang: Lang, graph: DecodingGraph, folder: Path) -> None:

@@ -8,7 +8,8 @@ from bayesctx.align.alignment import Alignment as Alignment
 from bayesctx.formats.spans import Span, ctm_lines, srt_lines
 from bayesctx.formats.text import as_file_name, file_stem
 
-FORMATS = ("text", "ctm", "json", "srt")
+SUFFIXES = {"text": ".txt", "ctm": ".ctm", "json": ".json", "srt": ".srt"}
+FORMATS = tuple(SUFFIXES)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,12 @@
 """The ``transcribe`` command: many recordings, a speaker at a time, on several cores."""
 
+import collections
+import contextlib
 import functools
 import logging
+import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,6 +17,7 @@ from bayesctx.features.speech import ListeningOptions, Speech
 from bayesctx.formats.text import some
 from bayesctx.system.listener import utterance_of
 from bayesctx.system.outputs import Transcript
+from bayesctx.system.resume import OutputFolder
 from bayesctx.system.system import System
 
 log = logging.getLogger(__name__)
@@ -41,7 +45,31 @@ def gather(paths: Sequence[Path], config: Config, utt2spk: Path | None, speaker:
     return [replace(each, speaker=speakers.get(key, each.speaker)) for key, each in found.items()]
 
 
-def transcribe_all(folder: Path, utterances: Sequence[Utterance], config: Config, nj: int) -> Iterator[Outcome]:
+def write_transcripts(
+    folder: Path, utterances: Sequence[Utterance], form: str, out: Path | None, config: Config, nj: int
+) -> int:
+    """Print the transcripts in one of `FORMATS`, or write those that `out` lacks. Gives the number of failures."""
+    if form == "ctm":  # sclite needs them sorted
+        utterances = sorted(utterances, key=lambda each: each.id)
+    files, failures = OutputFolder(out, form, folder, utterances, config) if out else None, 0
+    pending = files.pending() if files else utterances
+    with contextlib.closing(transcribe_all(folder, pending, config, nj)) as outcomes:
+        for outcome, utterance in zip(outcomes, pending, strict=True):
+            if isinstance(outcome, InputError):
+                print(f"error: {outcome}", file=sys.stderr)
+                failures += 1
+                if files:
+                    files.discard(utterance)
+            elif files:
+                files.write(utterance, outcome.lines(form))
+            else:
+                print("".join(f"{line}\n" for line in outcome.lines(form)), end="", flush=True)
+    return failures
+
+
+def transcribe_all(
+    folder: Path, utterances: Sequence[Utterance], config: Config, nj: int
+) -> Generator[Outcome, None, None]:
     """Each utterance's transcript, or the reason why its audio cannot be read, in order and as soon as it is known."""
     logging.getLogger("bayesctx.search.decode").setLevel(logging.WARNING)  # its line for each utterance is for logs
     system, by_id = System(folder, config), {each.id: each for each in utterances}
@@ -50,12 +78,13 @@ def transcribe_all(folder: Path, utterances: Sequence[Utterance], config: Config
     if min(nj, len(groups)) > 1:
         results = _in_workers(folder, config, groups, min(nj, len(groups)))
     else:
-        results = map(functools.partial(_transcribe_speaker, system), groups)
+        results = (_transcribe_speaker(system, group) for group in groups)
     ready: dict[str, Outcome] = {}
-    for each in utterances:
-        while each.id not in ready:
-            ready |= next(results)
-        yield ready.pop(each.id)
+    with contextlib.closing(results):
+        for each in utterances:
+            while each.id not in ready:
+                ready |= next(results)
+            yield ready.pop(each.id)
 
 
 def read_speaker(system: System, utterances: Iterable[Utterance]) -> tuple[list[Speech], dict[str, InputError]]:
@@ -88,23 +117,30 @@ def _transcribe_speaker(system: System, utterances: Sequence[Utterance]) -> dict
 
 def _in_workers(
     folder: Path, config: Config, groups: Sequence[Sequence[Utterance]], count: int
-) -> Iterator[dict[str, Outcome]]:
+) -> Generator[dict[str, Outcome], None, None]:
     import multiprocessing
     from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 
     context = multiprocessing.get_context("spawn" if sys.platform == "darwin" else "fork")
-    start: Callable[[], None] = functools.partial(_start_worker, folder, config)
-    pool = ProcessPoolExecutor(count, context, start)
+    start: Callable[[], None] = functools.partial(_start_worker, os.getpid(), folder, config)
+    others, pool = set(multiprocessing.active_children()), ProcessPoolExecutor(count, context, start)
     try:
-        yield from pool.map(_work, groups)
+        futures = collections.deque(pool.submit(_work, group) for group in groups)
+        while futures:
+            yield futures.popleft().result()
     except BrokenProcessPool:
         raise BayesctxError("a worker was killed, perhaps for lack of memory. Use a lower --nj.") from None
     finally:
-        pool.shutdown(cancel_futures=True)
+        for worker in set(multiprocessing.active_children()) - others:  # They ignore Ctrl-C, and may have hours to go.
+            worker.kill()
+        pool.shutdown()
 
 
-def _start_worker(folder: Path, config: Config) -> None:
+def _start_worker(parent: int, folder: Path, config: Config) -> None:
+    from bayesctx.jobs.local import end_with_parent
+
     global _system
+    end_with_parent(parent)
     _system = System(folder, config)
 
 
