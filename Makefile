@@ -1,14 +1,16 @@
 # Every target sets up .venv first. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
+TORCH ?= torch
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 SCRIPTS = $(shell find recipes .ci -name '*.sh' 2>/dev/null) .ci/run
 
-.PHONY: help venv demo test test-slow coverage lint docs bench
+.PHONY: help venv neural demo test test-slow coverage lint docs bench
 
 help:
 	@echo 'make demo       train and test a small recogniser in exp/demo'
+	@echo 'make neural     add the extra for neural models (a build of your choice in TORCH=torch==VERSION)'
 	@echo 'make test       run the quick tests'
 	@echo 'make test-slow  run whole recipes and a real Slurm'
 	@echo 'make coverage   run the quick tests and list the lines that they miss'
@@ -26,6 +28,9 @@ venv: .venv/.dev
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or newer: set PYTHON")'
 	$(PYTHON) -m venv .venv
+
+neural: venv
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check '$(TORCH)' --editable '.[neural]'
 
 demo: venv
 	recipes/demo/run.sh --work exp/demo

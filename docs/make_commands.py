@@ -42,9 +42,10 @@ COMPOSITION or VOCABULARY that it works on. `...` marks an argument that may be 
 | LISTS | A folder of N-best lists, or of lattices | `make-nbest`, `import-nbest`, `decode` |
 | MODEL | An acoustic model's folder | `train-mono`, `train-tri` and the other trainers |
 | SCORES | Components' scores of LISTS | `score-segments` |
-
-SYSTEM is a folder of tuned settings when rescoring, and the output of `make-system` for `transcribe`, `align` and
-`update-system`. WORK is a recipe's `--work` folder.
+| NETWORK | A neural network's folder, which also serves as a MODEL | `train-network` |
+| TUNED | A folder of the settings that dev chose | `tune-first-pass`, `estimate-weights` |
+| SYSTEM | A finished system | `make-system`, `update-system` |
+| WORK | A recipe's `--work` folder | |
 
 ## Shell completion
 
@@ -65,8 +66,8 @@ A subcommand marked *Jobs* takes all of these; see [cluster.md](cluster.md). One
 _SETTINGS = """\
 ## Settings
 
-Each table holds defaults from `conf/`. A `--config` file overrides them, and an option overrides the file. A subcommand
-that links to a table takes its keys as options: `max_active` is `--max-active`, and `mbr` is `--mbr` or `--no-mbr`.
+Each table holds defaults from `conf/`. A recipe may replace some by its own (`--defaults FILE`, `BAYESCTX_DEFAULTS`). Your
+`--config` file overrides both, and an option overrides the file. A subcommand that links to a table takes its keys as options: `max_active` is `--max-active`, and `mbr` is `--mbr` or `--no-mbr`.
 Keys whose values are lists or tables are set only in a file:
 
 ```toml
@@ -114,7 +115,7 @@ def _subcommand(command: click.Command, job_names: set[str | None]) -> Iterator[
 
 
 def _options(command: click.Command) -> list[click.Option]:
-    return [each for each in command.params if isinstance(each, click.Option)]
+    return [each for each in command.params if isinstance(each, click.Option) and not each.hidden]
 
 
 def _table_of(option: click.Option) -> str:

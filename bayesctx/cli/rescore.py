@@ -77,7 +77,7 @@ def score_segments(
 @command("tune-first-pass", example="data/dev tri/nbest_dev systems/tri")
 @click.argument("data", type=EXISTING_FOLDER)
 @click.argument("lists", type=EXISTING_FOLDER)
-@click.argument("system", type=NEW_FOLDER)
+@click.argument("system", metavar="TUNED", type=NEW_FOLDER)
 @click.option("--model", type=EXISTING, help="The model that made LISTS. [default: the folder above LISTS]")
 @sharded
 @configured("tuning")
@@ -86,7 +86,7 @@ def tune_first_pass(
 ) -> None:
     """Tune the language model's weight and the word penalty on dev lists or lattices.
 
-    SYSTEM gets settings.json, for 'bayesctx rescore': the baseline that a rescored system is fairly compared with.
+    TUNED gets settings.json, for 'bayesctx rescore': the baseline that a rescored system is fairly compared with.
     """
     from bayesctx.rescore import estimate
     from bayesctx.rescore.tune import TuningOptions
@@ -210,14 +210,14 @@ def cross_validate_lambda(
 @command("rescore", example="data/test tri/scores/nbest_test systems/tri+C1L3R3.soft")
 @click.argument("data", type=EXISTING_FOLDER)
 @click.argument("scores", type=EXISTING_FOLDER)
-@click.argument("systems", metavar="SYSTEM...", type=EXISTING_FOLDER, nargs=-1, required=True)
-@click.option("--set", "set_name", metavar="NAME", help="The folder to write in each SYSTEM. [default: DATA's name]")
+@click.argument("systems", metavar="TUNED...", type=EXISTING_FOLDER, nargs=-1, required=True)
+@click.option("--set", "set_name", metavar="NAME", help="The folder to write in each TUNED. [default: DATA's name]")
 @sharded
 def rescore(data: Path, scores: Path, systems: tuple[Path, ...], set_name: str | None, jobs: JobOptions) -> None:
     """Choose each utterance's words with tuned systems.
 
-    SCORES is the output of score-segments; for a SYSTEM from tune-first-pass, it is the lists or lattices themselves.
-    SYSTEM/SET gets hyp.txt, and words.ctm with times and confidences.
+    SCORES is the output of score-segments; for a TUNED from tune-first-pass, it is the lists or lattices themselves.
+    TUNED/SET gets hyp.txt, and words.ctm with times and confidences.
     """
     from bayesctx.rescore import apply
 
@@ -256,7 +256,7 @@ def show_nbest(lists: Path, utterances: tuple[str, ...], kaldi: Path | None, con
 @command("explain", example="data/dev tri/scores/nbest_dev systems/tri+C1L3R3.soft 2035-147961-0022")
 @click.argument("data", type=EXISTING_FOLDER)
 @click.argument("scores", type=EXISTING_FOLDER)
-@click.argument("system", type=EXISTING)
+@click.argument("system", metavar="TUNED", type=EXISTING)
 @click.argument("utterance", metavar="ID")
 @click.option("--count", type=click.IntRange(1, 1000), default=2, show_default=True, help="Best hypotheses to show.")
 @click.option("--every-phone", is_flag=True, help="Also show the phones that all the hypotheses share.")

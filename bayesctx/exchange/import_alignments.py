@@ -155,7 +155,7 @@ def import_alignments(
         matched = {key: found[key] for key in matching_ids(found, features, source, "alignments")}
         placed = _place_all(matched, features, directory, lang, options, source)
         chunks = features.chunks(placed)
-        tasks = [(chunk, {key: placed[key] for key in chunk.ids}, model_path, positions) for chunk in chunks]
+        tasks = [_Task(chunk, {key: placed[key] for key in chunk.ids}, model_path, positions) for chunk in chunks]
         archive = AlignmentArchive(stage.out, lang.phones, [chunk.ids for chunk in chunks])
         for path, part in zip(stage.map("import", _import_chunk, tasks), archive.parts, strict=True):
             stage.keep(path, part.name)
@@ -221,7 +221,14 @@ def _place_all(
     return placed
 
 
-def _import_chunk(task: tuple[FeatureSet, Mapping[str, _Placed], Path | None, int], path: Path) -> None:
+class _Task(NamedTuple):
+    features: FeatureSet
+    phones: Mapping[str, _Placed]
+    model: Path | None
+    positions: int
+
+
+def _import_chunk(task: _Task, path: Path) -> None:
     features, placed, model_path, positions = task
     model, aligned = model_path and AcousticModel.load(model_path), {}
     for key, (phones, ends) in placed.items():

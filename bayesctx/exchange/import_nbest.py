@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -98,7 +99,7 @@ def import_nbest(
             raise InputError("these hypotheses have no language-model scores", source, remedy="Give one with --lm.")
         words = sorted({word for each in lists.values() for one in each for word in one.words})
         chunks = features.chunks(lists)
-        tasks = [(chunk, {key: lists[key] for key in chunk.ids}, words, shared) for chunk in chunks]
+        tasks = [_Task(chunk, {key: lists[key] for key in chunk.ids}, words, shared) for chunk in chunks]
         parts = stage.map("import", _import_chunk, tasks)
         _report(parts, lists, source)
         stated = found.weights if options.their_scores else None
@@ -163,7 +164,14 @@ def _report(parts: Sequence[Path], lists: _Lists, source: Path) -> None:
         log.warning("No hypothesis fits %d utterances, which cannot be rescored: %s.", len(unaligned), some(unaligned))
 
 
-def _import_chunk(task: tuple[FeatureSet, _Lists, Sequence[str], Aligning], path: Path) -> None:
+class _Task(NamedTuple):
+    features: FeatureSet
+    lists: _Lists
+    words: Sequence[str]
+    aligning: Aligning
+
+
+def _import_chunk(task: _Task, path: Path) -> None:
     features, lists, words, aligning = task
     needs_lm = any(each[0].lm_cost is None for each in lists.values())
     lm = NgramModel.read(aligning.lm) if aligning.lm and needs_lm else None

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from bayesctx.errors import InputError, NewerFileError
+from bayesctx.features.checks import check_feature_settings
 from bayesctx.features.front_end import EXTERNAL, USUAL_SHIFT_MS, frame_shift, frames_per_vector
 from bayesctx.features.transforms import TRANSFORMS_FILE, Transforms
 from bayesctx.formats.kaldi import Location, MatrixReader, read_scp, write_scp
+from bayesctx.formats.schema import check_json
 from bayesctx.formats.text import parse_count, quoted, read_lines, read_text, write_lines
 
 VERSION = 1
@@ -181,7 +183,7 @@ class FeatureSet:
 
     def _read_checked(self, key: str) -> np.ndarray:
         matrix, dim = self._read(self.locations, key, "features"), self.base_settings["dim"]
-        if matrix.shape[1] != dim or not (self.digest or np.isfinite(matrix).all()):
+        if matrix.shape[1] != dim:
             cause = f"the features of {quoted(key)} are not {dim} finite numbers a frame"
             raise InputError(cause, self.path / "feats.scp", remedy="Make the features again.")
         return matrix
@@ -189,7 +191,7 @@ class FeatureSet:
     def _read(self, locations: Mapping[str, Location], key: str, what: str) -> np.ndarray:
         if key not in locations:
             raise InputError(f"there are no {what} for {quoted(key)}", self.path, remedy=_AGAIN)
-        matrix, repeats = self._reader.read(locations[key]), frames_per_vector(self.settings)
+        matrix, repeats = self._reader.read_features(locations[key]), frames_per_vector(self.settings)
         if repeats > 1 and len(matrix) == -(-self.frame_counts[key] // repeats):
             return np.repeat(matrix, repeats, axis=0)[: self.frame_counts[key]]
         if len(matrix) != self.frame_counts[key]:
@@ -223,6 +225,8 @@ def _read_description(path: Path) -> dict[str, Any]:
         if about["version"] > VERSION:
             cause = f"these features have version {about['version']}; this release reads up to {VERSION}"
             raise NewerFileError(cause, path, remedy="Upgrade bayesctx.")
+        check_json(about, {"settings": {"dim": int}})
+        check_feature_settings(about["settings"])
         texts = about["folder"], about["digest"], about["settings"]["kind"]
         if about["settings"]["dim"] > 0 and all(isinstance(text, str) for text in texts):
             return about

@@ -1,4 +1,4 @@
-"""Linear transforms of features: one projection of spliced frames for everyone, then an affine map for each speaker."""
+"""Linear transforms: one projection of spliced frames for everyone, then each speaker's fMLLR transform."""
 
 import hashlib
 from collections.abc import Iterable, Mapping
@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesctx.features.checks import check_transforms
 from bayesctx.formats.bundle import BundleFormat
 
 TRANSFORMS_FILE = "transforms.npz"
-_FORMAT = BundleFormat("feature transforms", 1)
+_FORMAT = BundleFormat("feature transforms", 1, check_transforms)
 
 
 def splice(frames: np.ndarray, reach: int) -> np.ndarray:
@@ -29,7 +30,7 @@ def apply_affine(matrix: np.ndarray, frames: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """Splices some `columns` of the statics of features with the settings `base`, and maps them by `matrix`."""
+    """Splices some `columns` of the statics of features with the settings `base`, and multiplies them by `matrix`."""
 
     base: dict[str, Any]
     columns: tuple[int, ...]
@@ -51,7 +52,7 @@ class Projection:
 
 @dataclass(frozen=True, eq=False)
 class Transforms:
-    """A projection and, if the features are adapted, each utterance's affine map (dim, dim + 1) after it."""
+    """A projection and, if the features are adapted, each utterance's fMLLR transform (dim, dim + 1) after it."""
 
     projection: Projection
     adaptation: Mapping[str, np.ndarray] | None = None  # a speaker's utterances share one array
@@ -79,7 +80,7 @@ class Transforms:
         return digest.hexdigest()
 
     def save(self, path: Path) -> None:
-        """Write the file `path`, with each distinct map once."""
+        """Write the file `path`, with each distinct fMLLR transform once."""
         projection, dim = self.projection, len(self.projection.matrix)
         ids = sorted(self.adaptation or ())
         distinct: dict[bytes, int] = {}

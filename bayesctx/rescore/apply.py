@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
@@ -44,7 +44,9 @@ def rescore(data: Path, lists: Path, system: Path, out: Path, jobs: JobOptions) 
 
     def build(stage: Stage) -> None:
         shared = lists.resolve(), system.resolve(), features.settings
-        parts = stage.map("rescore", _rescore_part, [(*shared, number) for number in range(len(scored.archive.parts))])
+        parts = stage.map(
+            "rescore", _rescore_part, [_Task(*shared, number) for number in range(len(scored.archive.parts))]
+        )
         spans = {
             key: [Span(*word) for word in words]
             for part in parts
@@ -57,7 +59,14 @@ def rescore(data: Path, lists: Path, system: Path, out: Path, jobs: JobOptions) 
     run_stage("rescore", out, inputs=scored.files, options=options, build=build, jobs=jobs)
 
 
-def _rescore_part(task: tuple[Path, Path, Mapping[str, Any], int], path: Path) -> None:
+class _Task(NamedTuple):
+    lists: Path
+    system: Path
+    features: Mapping[str, Any]  # their settings
+    part: int
+
+
+def _rescore_part(task: _Task, path: Path) -> None:
     lists, system, features, number = task
     settings, scored = open_system(system, lists)
     words = {}

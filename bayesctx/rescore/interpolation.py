@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -160,7 +161,7 @@ def _held_out(
     components: Mapping[str, Path],
     choices: Sequence[Combination],
 ) -> dict[str, float]:
-    files = stage.map(f"{step}-score", _log_ratios, [(chunk, baseline, components, choices) for chunk in chunks])
+    files = stage.map(f"{step}-score", _log_ratios, [_Task(chunk, baseline, components, choices) for chunk in chunks])
 
     def estimate(path: Path) -> None:
         parts = [_RATIOS.read(file) for file in files]
@@ -170,7 +171,14 @@ def _held_out(
     return _RATIOS.read(stage.once(f"{step}-em", estimate)).meta
 
 
-def _log_ratios(task: tuple[AlignedChunk, Path, Mapping[str, Path], Sequence[Combination]], path: Path) -> None:
+class _Task(NamedTuple):
+    chunk: AlignedChunk
+    baseline: Path
+    components: Mapping[str, Path]
+    choices: Sequence[Combination]
+
+
+def _log_ratios(task: _Task, path: Path) -> None:
     chunk, baseline, components, choices = task
     speech, models = chunk.load(), {name: AcousticModel.load(file) for name, file in components.items()}
     every = speech.segments

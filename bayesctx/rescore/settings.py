@@ -12,6 +12,7 @@ from bayesctx.formats.json_files import read_json, write_json
 from bayesctx.jobs.files import check_inside
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.lattice.mbr import TimedWords, best_words, least_risk_words
+from bayesctx.rescore.checks import check_settings
 from bayesctx.rescore.decisions import Combination
 from bayesctx.rescore.expand import SegmentOptions
 
@@ -67,6 +68,7 @@ class Settings:
         path = settings_file(path)
         stored = read_json(path, _KIND, _VERSION)
         try:
+            check_settings(stored, cls)
             lists, combination = stored["candidates"], stored["combination"]
             pruning = lists["pruning"] and SegmentOptions(**lists["pruning"])
             if combination:
@@ -84,7 +86,7 @@ class Settings:
                 stored.get("record", {}),
             )
         except (KeyError, TypeError, ValueError, AttributeError, InputError) as error:
-            detail = error.cause if isinstance(error, InputError) else repr(error)
+            detail = error.cause if isinstance(error, InputError) else str(error)
             raise InputError(f"these settings are damaged ({detail})", path, remedy="Tune the system again.") from None
 
 

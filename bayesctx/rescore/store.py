@@ -12,10 +12,11 @@ from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import Bundle, BundleFormat, array_fields
 from bayesctx.formats.ragged import stack_records, unstack_record
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
-from bayesctx.lattice.archive import LatticeArchive, read_lattices
+from bayesctx.lattice.archive import LatticeArchive, check_against_index, read_lattices
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.neural.hidden_frames import TRUNK_INPUT
+from bayesctx.rescore.checks import belong_together, check_component_scores, check_score_index, check_segments
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination
 from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions
@@ -23,9 +24,9 @@ from bayesctx.rescore.scored_lattice import ScoredLattice, reads_trunk_input
 from bayesctx.rescore.scores import ModelScores, Scores
 from bayesctx.rescore.settings import Candidates, relative
 
-_INDEX = BundleFormat("score index", 1)
-_SEGMENTS = BundleFormat("lattice segments", 1)
-_COMPONENT = BundleFormat("component scores", 1)
+_INDEX = BundleFormat("score index", 1, check_score_index)
+_SEGMENTS = BundleFormat("lattice segments", 1, check_segments)
+_COMPONENT = BundleFormat("component scores", 1, check_component_scores)
 _INDEX_FILE = "scores.npz"
 _SHARED_REACH = 2  # narrower compositions use the pentaphones' segments, and so share their components' scores
 _AGAIN = "Run 'bayesctx score-segments' with this composition."
@@ -112,9 +113,10 @@ class ScoredLists:
             yield from (ScoredUtterance(key, lattice) for key, lattice in read_lattices(path).items())
             return
         segments = _SEGMENTS.read(path)
+        check_against_index(segments, path)
         bundles = {name: _COMPONENT.read(path.parent / name / path.name) for name in self.components}
         for name, bundle in bundles.items():
-            if bundle.meta["checksum"] != segments.meta["checksum"]:
+            if not belong_together(bundle, segments):
                 raise InputError("these scores belong to earlier lists", path.parent / name, remedy=_AGAIN)
         for index, (key, scored) in enumerate(_records(segments)):
             components = {name: ModelScores(**unstack_record(each.arrays, index)) for name, each in bundles.items()}
@@ -241,5 +243,6 @@ def _find_segments(task: _Task, path: Path) -> None:
 
 def _score_component(task: _Task, path: Path) -> None:
     model, segments = AcousticModel.load(task.model), _SEGMENTS.read(task.part)
+    check_against_index(segments, task.part)
     records = [array_fields(scored.scores_of(model, task.features.read(key))) for key, scored in _records(segments)]
     _COMPONENT.write(path, stack_records(records), {"checksum": segments.meta["checksum"]})

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,7 +65,9 @@ def decode(data: Path, graph_dir: Path, model_dir: Path, out: Path, options: Dec
     def build(stage: Stage) -> None:
         chunks = features.chunks()
         parts = stage.map(
-            "decode", _decode_chunk, [(chunk, graph_dir.resolve(), model_dir.resolve(), options) for chunk in chunks]
+            "decode",
+            _decode_chunk,
+            [_DecodeTask(chunk, graph_dir.resolve(), model_dir.resolve(), options) for chunk in chunks],
         )
         weights = Weights(options.lm_weight, graph.word_penalty)
         ids = [chunk.ids for chunk in chunks]
@@ -81,7 +84,7 @@ def make_nbest(lattices: Path, out: Path, count: int, weights: Weights | None, j
     ranking = weights or archive.weights
 
     def build(stage: Stage) -> None:
-        parts = stage.map("nbest", _nbest_chunk, [(part, ranking, count) for part in archive.parts])
+        parts = stage.map("nbest", _nbest_chunk, [_NbestTask(part, ranking, count) for part in archive.parts])
         publish_lattices(stage, replace(archive, weights=ranking, is_nbest=True), parts)
 
     run_stage(
@@ -101,12 +104,25 @@ def publish_lattices(stage: Stage, archive: LatticeArchive, parts: Sequence[Path
     )
 
 
-def _decode_chunk(task: tuple[FeatureSet, Path, Path, DecodeOptions], path: Path) -> None:
+class _DecodeTask(NamedTuple):
+    features: FeatureSet
+    graph: Path
+    model: Path
+    options: DecodeOptions
+
+
+def _decode_chunk(task: _DecodeTask, path: Path) -> None:
     features, graph_dir, model_dir, options = task
     decoder = LatticeDecoder(DecodingGraph.load(graph_dir), AcousticModel.load(model_dir), options)
     write_lattices(path, {key: decoder.decode(features.read(key), key) for key in features.ids})
 
 
-def _nbest_chunk(task: tuple[Path, Weights, int], path: Path) -> None:
+class _NbestTask(NamedTuple):
+    part: Path
+    weights: Weights
+    length: int
+
+
+def _nbest_chunk(task: _NbestTask, path: Path) -> None:
     part, weights, count = task
     write_lattices(path, {key: nbest_list(lattice, weights, count) for key, lattice in read_lattices(part).items()})

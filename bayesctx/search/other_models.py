@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,9 +68,9 @@ def rescore_acoustics(data: Path, lattices: Path, model_dir: Path, out: Path, jo
 
     def build(stage: Stage) -> None:
         pairs = zip(map(features.subset, archive.part_ids), archive.parts, strict=True)
-        tasks = [(chunk, part, model_dir.resolve()) for chunk, part in pairs if chunk.ids]
+        tasks = [_RescoreTask(chunk, part, model_dir.resolve()) for chunk, part in pairs if chunk.ids]
         parts = stage.map("score", _rescore_chunk, tasks)
-        publish_lattices(stage, replace(archive, part_ids=[task[0].ids for task in tasks]), parts)
+        publish_lattices(stage, replace(archive, part_ids=[task.features.ids for task in tasks]), parts)
 
     inputs = [*features.files, *archive.files, model_file(model_dir)]
     run_stage("rescore-acoustics", out, inputs=inputs, options={}, build=build, jobs=jobs)
@@ -86,8 +87,8 @@ def choose_lattices(folders: Sequence[Path], out: Path, jobs: JobOptions) -> Non
             raise InputError(f"these lattices and {folders[0]} differ in {' and '.join(odd)}", folder, remedy=remedy)
 
     def build(stage: Stage) -> None:
-        rivals = zip(*(archive.parts for archive in archives), strict=True)
-        parts = stage.map("choose", _choose_chunk, [(each, archives[0].weights) for each in rivals])
+        alternatives = zip(*(archive.parts for archive in archives), strict=True)
+        parts = stage.map("choose", _choose_chunk, [_ChooseTask(each, archives[0].weights) for each in alternatives])
         publish_lattices(stage, archives[0], parts)
 
     inputs = [file for archive in archives for file in archive.files]
@@ -113,18 +114,29 @@ def _check_apart(folders: Sequence[Path], out: Path) -> None:
         raise InputError("the output would replace an input", out, remedy="Choose another folder.")
 
 
-def _rescore_chunk(task: tuple[FeatureSet, Path, Path], path: Path) -> None:
+class _RescoreTask(NamedTuple):
+    features: FeatureSet
+    part: Path
+    model: Path
+
+
+def _rescore_chunk(task: _RescoreTask, path: Path) -> None:
     features, part, model_dir = task
     model, lattices = AcousticModel.load(model_dir), read_lattices(part)
     write_lattices(path, {key: with_acoustics(lattices[key], model, features.read(key)) for key in features.ids})
 
 
-def _choose_chunk(task: tuple[Sequence[Path], Weights], path: Path) -> None:
+class _ChooseTask(NamedTuple):
+    parts: Sequence[Path]  # the same part of each model's lattices
+    weights: Weights
+
+
+def _choose_chunk(task: _ChooseTask, path: Path) -> None:
     parts, weights = task
 
     def rank(lattice: Lattice) -> tuple[int, float]:
         """A lattice that stops short of the last frame costs less, but must not win for that."""
         return -lattice.node_frame[-1], lattice.cheapest(lattice.costs(weights))[1][0]
 
-    rivals = [read_lattices(part) for part in parts]
-    write_lattices(path, {key: min((each[key] for each in rivals), key=rank) for key in rivals[0]})
+    alternatives = [read_lattices(part) for part in parts]
+    write_lattices(path, {key: min((each[key] for each in alternatives), key=rank) for key in alternatives[0]})
