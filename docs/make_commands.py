@@ -66,8 +66,9 @@ A subcommand marked *Jobs* takes all of these; see [cluster.md](cluster.md). One
 _SETTINGS = """\
 ## Settings
 
-Each table holds defaults from `conf/`. A recipe may replace some by its own (`--defaults FILE`, `BAYESCTX_DEFAULTS`). Your
-`--config` file overrides both, and an option overrides the file. A subcommand that links to a table takes its keys as options: `max_active` is `--max-active`, and `mbr` is `--mbr` or `--no-mbr`.
+Each table holds defaults from `conf/`. A recipe may replace some by its own (`--defaults FILE`, `BAYESCTX_DEFAULTS`).
+Your `--config` file overrides both, and an option overrides the file. A subcommand that links to a table takes its keys
+as options: `max_active` is `--max-active`, and `mbr` is `--mbr` or `--no-mbr`.
 Keys whose values are lists or tables are set only in a file:
 
 ```toml
