@@ -30,6 +30,7 @@ def test_formats(final, tmp_path, cli):
     assert cli("transcribe", "--format", "srt", "--out", tmp_path / "out", final, path)[0] == 0
     number, times, text = (tmp_path / "out/my_é.srt").read_text().splitlines()[:3]
     assert (number, text) == ("1", SAID) and times.startswith(f"00:00:00,{whole['words'][0]['start'] * 1000:03.0f} -->")
+    (tmp_path / "out/my_é.srt").write_text("edited")
     assert "overwritten" in cli("transcribe", "--format", "srt", "--out", tmp_path / "out", final, path)[2]
 
 
