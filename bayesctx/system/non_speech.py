@@ -28,8 +28,11 @@ _STEP_SECONDS = 0.02
 _DYNAMISM_SECONDS = 0.1, 0.3  # Change between these two time scales counts as dynamism.
 _AROUND_SECONDS = 3.0  # on each side of a word
 _LEVEL_SECONDS = 0.05, 0.4  # Change between these two time scales counts as a swing of the level.
-# A confidence is scaled by 0 at the first value of a pair, rising to 1 at the second. A network's ranks move more.
-_GAUSSIAN_LIKENESS, _NETWORK_LIKENESS = (0.075, 0.115), (0.14, 0.2)
+# A confidence is scaled by 0 at the first value of a pair, rising to 1 at the second. The better a model tells phones
+# apart, the more its ranks move in any sound. Gaussians are therefore judged by how many phones they were trained on.
+_TRAINING_PHONES = 40_000, 400_000  # about one hour, and ten
+_GAUSSIAN_LIKENESS = (0.065, 0.095), (0.085, 0.125)  # at those two sizes
+_NETWORK_LIKENESS = 0.14, 0.2
 _LEVEL_SWING = 0.08, 0.14  # the root mean square, in log power
 
 
@@ -58,9 +61,17 @@ def doubt_non_speech(
     scores = np.ascontiguousarray(model.outputs.score(frames[: ends[-1] : step], states).T)
     likeness = around_words(_dynamism(scores, step * shift) - (scores > on_path[:, None]).mean(axis=1))
     level = _band_passed(energy[: ends[-1], None].astype(np.float64), _LEVEL_SECONDS, shift)[::step, 0]
-    trust = np.interp(likeness, _GAUSSIAN_LIKENESS if model.outputs.gaussian_count else _NETWORK_LIKENESS, [0, 1])
+    trust = np.interp(likeness, _doubtful_range(model), [0, 1])
     trust *= np.interp(np.sqrt(around_words(level**2)), _LEVEL_SWING, [0, 1])
     return replace(found, confidences=found.confidences * trust)
+
+
+def _doubtful_range(model: AcousticModel) -> np.ndarray:
+    """The values of dynamism less misfit between which this model's words go from no trust to full trust."""
+    if not model.outputs.gaussian_count:
+        return np.array(_NETWORK_LIKENESS)
+    share = np.interp(np.log1p(model.seen.counts.sum(dtype=np.float64)), np.log(_TRAINING_PHONES), [0, 1])
+    return np.array([1 - share, share]) @ _GAUSSIAN_LIKENESS
 
 
 def _dynamism(scores: np.ndarray, frame_shift: float) -> np.ndarray:

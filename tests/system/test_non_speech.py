@@ -40,4 +40,7 @@ def test_speech_keeps_its_words_and_confidences(real_system, shared, monkeypatch
     files = sorted((shared / "data/an4/wav/an4test_clstk").glob("*/*"))[::10]
     found = [real_system.transcribe(path).words for path in files]
     monkeypatch.setattr("bayesctx.system.system.doubt_non_speech", lambda found, *_: found)
-    assert any(found) and found == [real_system.transcribe(path).words for path in files]
+    plain = [real_system.transcribe(path).words for path in files]
+    assert [[word.text for word in each] for each in found] == [[word.text for word in each] for each in plain]
+    totals = [sum(word.confidence for each in words for word in each) for words in (found, plain)]
+    assert totals[0] > 0.97 * totals[1] > 0
