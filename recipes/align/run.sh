@@ -44,7 +44,8 @@ train_aligner() {
 if at_stage 0 "checks, and the data directory"; then
   given=(--whole ${lexicon:+--lexicon "$lexicon"} ${reading[@]+"${reading[@]}"})
   bayesctx validate "${given[@]}" "$corpus" >&2
-  bayesctx prepare-corpus custom "${given[@]}" "$corpus" data
+  sentences=$(bayesctx cut-recordings "${given[@]}" "$corpus" cut)
+  bayesctx prepare-corpus custom "${given[@]}" "$sentences" data
 fi
 if at_stage 1 "lexicon"; then
   if [[ -n $lexicon ]]; then
