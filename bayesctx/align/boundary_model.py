@@ -1,0 +1,159 @@
+"""The boundary model: a small model of fine frames, which moves roughly placed boundaries to where the sound changes.
+
+A recogniser is free to put its boundaries anywhere, so long as it does so consistently, and its many states learn to.
+This model is kept too simple for that. A state is one Gaussian, whose mean is the sum of a term for its own phone and a
+term for the neighbouring one. Two more cues weigh each boundary: how fast the spectrum changes there, and how usual a
+duration it leaves the phones on either side. docs/alignment-method.md gives the whole method.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bayesctx.align.band import Band, expected_boundaries
+from bayesctx.align.chain import STATES, Chain, TimedPhones, speaker_chains
+from bayesctx.align.fine_frames import DIM, FineSpeech, spectral_change
+from bayesctx.errors import InputError
+from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
+from bayesctx.lang.phones import FILLERS, SILENCE
+from bayesctx.model.mixtures import GaussianMixtures
+
+BOUNDARIES_FILE = "boundaries.npz"
+_FORMAT = BundleFormat("boundary model", 1)
+_ACOUSTIC_SCALE = 0.1  # overlapping frames are far from independent
+_CHANGE_WEIGHT = 3.0
+_DURATION_WEIGHT = 1.0
+_ADAPTATION_PASSES = 2
+_ADAPTATION_PRIOR_FRAMES = 30.0
+_BESIDE_PAUSE_WEIGHT = 0.3
+
+
+class StateStats(NamedTuple):
+    """The frames that each state of some chains has now. A row of the model is ``STATES * phone + position``."""
+
+    rows: np.ndarray  # (S,)
+    neighbour_rows: np.ndarray  # (S,)
+    counts: np.ndarray  # (S,)
+    sums: np.ndarray  # (S, DIM)
+    squares: np.ndarray  # (S, DIM)
+
+    @classmethod
+    def of(cls, chains: Sequence[Chain]) -> "StateStats":
+        """The states of phones, without those of pauses."""
+        parts = []
+        for chain in chains:
+            features, edges, (rows, neighbour_rows) = chain.features, np.rint(chain.boundaries).astype(int), _rows(chain)
+            ones = np.ones(len(features), np.float32)
+            owns = csr_array((ones, np.arange(len(features)), edges), shape=(len(rows), len(features)))
+            columns = rows, neighbour_rows, np.diff(edges), owns @ features, owns @ features**2
+            parts.append([column[rows // STATES != SILENCE] for column in columns])
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def discounted(self, beside_pause: float) -> "StateStats":
+        """With this weight on the half of a phone that is next to a pause."""
+        weights = np.where(self.neighbour_rows // STATES == SILENCE, beside_pause, 1.0)
+        sums, squares = self.sums * weights[:, None], self.squares * weights[:, None]
+        return self._replace(counts=self.counts * weights, sums=sums, squares=squares)
+
+    def mean_by(self, rows: np.ndarray, totals: np.ndarray, size: int, prior_frames: float) -> np.ndarray:
+        """Each state's totals (S, DIM) -> (size, DIM) their mean per frame in each row, drawn towards zero."""
+        members = csr_array((np.ones(len(rows)), (rows, np.arange(len(rows)))), shape=(size, len(rows)))
+        return members @ totals / (members @ self.counts + prior_frames)[:, None]
+
+
+@dataclass(frozen=True)
+class BoundaryModel:
+    """For P phones. Durations are log-normal, in seconds."""
+
+    means: np.ndarray  # (P * STATES, DIM)
+    neighbour_offsets: np.ndarray  # (P * STATES, DIM) what a phone adds to the mean of a state beside it
+    variances: np.ndarray  # (P * STATES, DIM)
+    duration_means: np.ndarray  # (P, 2) within speech, and before a pause
+    duration_deviations: np.ndarray  # (P,)
+    silence: GaussianMixtures  # one state
+
+    def refine(self, speech: Sequence[FineSpeech], aligned: Sequence[TimedPhones]) -> list[np.ndarray]:
+        """Better times (n, 2) for the phones of each of one speaker's utterances."""
+        utterances = [list(map(self.realigned, each)) for each in speaker_chains(speech, aligned)]
+        for _ in range(_ADAPTATION_PASSES if any(utterances) else 0):
+            adapted = self.adapted([chain for each in utterances for chain in each])
+            utterances = [list(map(adapted.realigned, each)) for each in utterances]
+        return [np.concatenate([np.empty((0, 2)), *(chain.times() for chain in each)]) for each in utterances]
+
+    def realigned(self, chain: Chain) -> Chain:
+        """The chain with each boundary at its posterior mean."""
+        band, (rows, neighbour_rows) = chain.band, _rows(chain)
+        is_phone = rows // STATES != SILENCE
+        rows, neighbour_rows = rows[is_phone], neighbour_rows[is_phone]
+        means = self.means[rows] + self.neighbour_offsets[neighbour_rows]
+        own = GaussianMixtures(np.arange(len(rows) + 1), np.ones(len(rows)), means, self.variances[rows])
+        states = np.cumsum(is_phone) * is_phone
+        scores = GaussianMixtures.joined([self.silence, own]).score_spans(chain.features, states, *band.spans)
+        return replace(chain, boundaries=expected_boundaries(band, _ACOUSTIC_SCALE * scores, self._cues(chain, band)))
+
+    def adapted(self, chains: Sequence[Chain]) -> "BoundaryModel":
+        """The model with maximum a posteriori means for the speaker of these chains."""
+        stats = StateStats.of(chains).discounted(_BESIDE_PAUSE_WEIGHT)
+        expected = self.means[stats.rows] + self.neighbour_offsets[stats.neighbour_rows]
+        residuals = stats.sums - stats.counts[:, None] * expected
+        moves = stats.mean_by(stats.rows, residuals, len(self.means), _ADAPTATION_PRIOR_FRAMES)
+        return replace(self, means=self.means + moves)
+
+    def _cues(self, chain: Chain, band: Band) -> np.ndarray:
+        """The log weight of each boundary at each frame of its band; zero for those inside a phone."""
+        widths, first_states, edges = band.latest - band.earliest + 1, chain.first_states, chain.edges
+        inner = first_states[1:-1]
+        # One entry for each frame at which a segment, `after`, may start.
+        after = np.repeat(np.arange(1, len(chain.phones)), widths[inner])
+        steps = np.arange(len(after)) - (np.cumsum(widths[inner]) - widths[inner])[after - 1]
+        frames = band.earliest[first_states[after]] + steps
+        weights = _CHANGE_WEIGHT * spectral_change(chain.statics)[frames]
+        # A phone's other end is taken to stay where it is now.
+        is_empty, columns = chain.is_empty, precedes_pause(chain).astype(int)
+        left, right = after - 1 - is_empty[after - 1], after + is_empty[after]
+        for segments, lengths in ((left, frames - edges[left]), (right, edges[right + 1] - frames)):
+            phones = chain.phones[segments]
+            excess = np.log(np.maximum(lengths, 1) * chain.frame_shift) - self.duration_means[phones, columns[segments]]
+            weights -= _DURATION_WEIGHT * (phones >= FILLERS) * (excess / self.duration_deviations[phones]) ** 2 / 2
+        # The two ends of a pause that is probably not there are one boundary, whose cues must count only once.
+        is_unheard = chain.is_unheard
+        weights[is_unheard[after] | is_unheard[after - 1]] /= 2
+        cues = np.zeros(widths.sum())
+        cues[(np.cumsum(widths) - widths)[first_states[after]] + steps] = weights
+        return cues
+
+    def save(self, path: Path) -> None:
+        """Write the file `path`."""
+        _FORMAT.write(path, array_fields(self) | prefixed("silence", array_fields(self.silence)))
+
+    @classmethod
+    def load(cls, path: Path, phone_count: int) -> "BoundaryModel":
+        """Read the file `path`, which must be for this many phones."""
+        bundle, remedy = _FORMAT.read(path), "Copy the system again."
+        shapes = dict.fromkeys(("means", "neighbour_offsets", "variances"), (phone_count * STATES, DIM))
+        shapes |= {"duration_means": (phone_count, 2), "duration_deviations": (phone_count,)}
+        size = bundle.arrays.get("silence.weights", np.empty(0)).size
+        silence = {"offsets": (2,), "weights": (size,), "means": (size, DIM), "variances": (size, DIM)}
+        wanted = shapes | {f"silence.{name}": shape for name, shape in silence.items()}
+        if {name: array.shape for name, array in bundle.arrays.items()} != wanted:
+            raise InputError("this boundary model does not suit the system's phones", path, remedy=remedy)
+        spreads = bundle["variances"], bundle["duration_deviations"], bundle["silence.variances"]
+        is_finite = all(np.isfinite(array).all() for array in bundle.arrays.values())
+        if not is_finite or min(each.min(initial=1) for each in spreads) <= 0 or not size:
+            raise InputError("this boundary model is damaged", path, remedy=remedy)
+        mixture = GaussianMixtures.single(*(bundle[f"silence.{name}"] for name in ("weights", "means", "variances")))
+        return cls(**{name: bundle[name] for name in shapes}, silence=mixture)
+
+
+def precedes_pause(chain: Chain) -> np.ndarray:
+    """(N,) whether a pause follows each segment. Speakers slow down there."""
+    return np.append(((chain.phones == SILENCE) & ~chain.is_empty)[1:], False)
+
+
+def _rows(chain: Chain) -> tuple[np.ndarray, np.ndarray]:
+    segments, positions = chain.states
+    return STATES * chain.phones[segments] + positions, STATES * chain.neighbours + positions
