@@ -15,10 +15,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bayesctx.align.band import Band, expected_boundaries
-from bayesctx.align.chain import STATES, Chain, TimedPhones, speaker_chains
-from bayesctx.align.fine_frames import DIM, FineSpeech, spectral_change
-from bayesctx.errors import InputError
+from bayesctx.align.chain import STATES, Chain
+from bayesctx.align.fine_frames import DIM, spectral_change
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
+from bayesctx.formats.schema import Offsets, Reals, check_arrays, expect, naming_damage
 from bayesctx.lang.phones import FILLERS, SILENCE
 from bayesctx.model.mixtures import GaussianMixtures
 
@@ -29,7 +29,19 @@ _CHANGE_WEIGHT = 3.0
 _DURATION_WEIGHT = 1.0
 _ADAPTATION_PASSES = 2
 _ADAPTATION_PRIOR_FRAMES = 30.0
-_BESIDE_PAUSE_WEIGHT = 0.3
+# A recogniser gives a phone the echo and breath beside it. Were those frames learnt, this model would do the same.
+_BESIDE_PAUSE_WEIGHT = 0.002
+_ARRAYS = {
+    "means": Reals(f"rows {DIM}"),
+    "neighbour_offsets": Reals(f"rows {DIM}"),
+    "variances": Reals(f"rows {DIM}", least=1e-12),
+    "duration_means": Reals("phones 2"),
+    "duration_deviations": Reals("phones", least=1e-6),
+    "silence.offsets": Offsets("2", into="gaussians"),
+    "silence.weights": Reals("gaussians", least=0, most=1.001),
+    "silence.means": Reals(f"gaussians {DIM}"),
+    "silence.variances": Reals(f"gaussians {DIM}", least=1e-12),
+}
 
 
 class StateStats(NamedTuple):
@@ -43,21 +55,21 @@ class StateStats(NamedTuple):
 
     @classmethod
     def of(cls, chains: Sequence[Chain]) -> "StateStats":
-        """The states of phones, without those of pauses."""
+        """The states of phones, without those of pauses. The half of a phone that is next to a pause hardly counts."""
         parts = []
         for chain in chains:
-            features, edges, (rows, neighbour_rows) = chain.features, np.rint(chain.boundaries).astype(int), _rows(chain)
+            features, edges, (rows, neighbour_rows) = (
+                chain.features,
+                np.rint(chain.boundaries).astype(int),
+                _rows(chain),
+            )
             ones = np.ones(len(features), np.float32)
             owns = csr_array((ones, np.arange(len(features)), edges), shape=(len(rows), len(features)))
             columns = rows, neighbour_rows, np.diff(edges), owns @ features, owns @ features**2
             parts.append([column[rows // STATES != SILENCE] for column in columns])
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def discounted(self, beside_pause: float) -> "StateStats":
-        """With this weight on the half of a phone that is next to a pause."""
-        weights = np.where(self.neighbour_rows // STATES == SILENCE, beside_pause, 1.0)
-        sums, squares = self.sums * weights[:, None], self.squares * weights[:, None]
-        return self._replace(counts=self.counts * weights, sums=sums, squares=squares)
+        rows, neighbour_rows, counts, sums, squares = map(np.concatenate, zip(*parts, strict=True))
+        weights = np.where(neighbour_rows // STATES == SILENCE, _BESIDE_PAUSE_WEIGHT, 1.0)
+        return cls(rows, neighbour_rows, counts * weights, sums * weights[:, None], squares * weights[:, None])
 
     def mean_by(self, rows: np.ndarray, totals: np.ndarray, size: int, prior_frames: float) -> np.ndarray:
         """Each state's totals (S, DIM) -> (size, DIM) their mean per frame in each row, drawn towards zero."""
@@ -76,9 +88,9 @@ class BoundaryModel:
     duration_deviations: np.ndarray  # (P,)
     silence: GaussianMixtures  # one state
 
-    def refine(self, speech: Sequence[FineSpeech], aligned: Sequence[TimedPhones]) -> list[np.ndarray]:
-        """Better times (n, 2) for the phones of each of one speaker's utterances."""
-        utterances = [list(map(self.realigned, each)) for each in speaker_chains(speech, aligned)]
+    def refine(self, chains: Sequence[Sequence[Chain]]) -> list[np.ndarray]:
+        """Better times (n, 2) for the phones of each of one speaker's utterances, from `speaker_chains`."""
+        utterances = [list(map(self.realigned, each)) for each in chains]
         for _ in range(_ADAPTATION_PASSES if any(utterances) else 0):
             adapted = self.adapted([chain for each in utterances for chain in each])
             utterances = [list(map(adapted.realigned, each)) for each in utterances]
@@ -97,11 +109,14 @@ class BoundaryModel:
 
     def adapted(self, chains: Sequence[Chain]) -> "BoundaryModel":
         """The model with maximum a posteriori means for the speaker of these chains."""
-        stats = StateStats.of(chains).discounted(_BESIDE_PAUSE_WEIGHT)
+        stats = StateStats.of(chains)
         expected = self.means[stats.rows] + self.neighbour_offsets[stats.neighbour_rows]
         residuals = stats.sums - stats.counts[:, None] * expected
         moves = stats.mean_by(stats.rows, residuals, len(self.means), _ADAPTATION_PRIOR_FRAMES)
-        return replace(self, means=self.means + moves)
+        pauses = np.concatenate([chain.features[chain.in_pause] for chain in chains])
+        excess = pauses.sum(axis=0, dtype=np.float64) - len(pauses) * self.silence.weights @ self.silence.means
+        silence = replace(self.silence, means=self.silence.means + excess / (len(pauses) + _ADAPTATION_PRIOR_FRAMES))
+        return replace(self, means=self.means + moves, silence=silence)
 
     def _cues(self, chain: Chain, band: Band) -> np.ndarray:
         """The log weight of each boundary at each frame of its band; zero for those inside a phone."""
@@ -133,20 +148,12 @@ class BoundaryModel:
     @classmethod
     def load(cls, path: Path, phone_count: int) -> "BoundaryModel":
         """Read the file `path`, which must be for this many phones."""
-        bundle, remedy = _FORMAT.read(path), "Copy the system again."
-        shapes = dict.fromkeys(("means", "neighbour_offsets", "variances"), (phone_count * STATES, DIM))
-        shapes |= {"duration_means": (phone_count, 2), "duration_deviations": (phone_count,)}
-        size = bundle.arrays.get("silence.weights", np.empty(0)).size
-        silence = {"offsets": (2,), "weights": (size,), "means": (size, DIM), "variances": (size, DIM)}
-        wanted = shapes | {f"silence.{name}": shape for name, shape in silence.items()}
-        if {name: array.shape for name, array in bundle.arrays.items()} != wanted:
-            raise InputError("this boundary model does not suit the system's phones", path, remedy=remedy)
-        spreads = bundle["variances"], bundle["duration_deviations"], bundle["silence.variances"]
-        is_finite = all(np.isfinite(array).all() for array in bundle.arrays.values())
-        if not is_finite or min(each.min(initial=1) for each in spreads) <= 0 or not size:
-            raise InputError("this boundary model is damaged", path, remedy=remedy)
-        mixture = GaussianMixtures.single(*(bundle[f"silence.{name}"] for name in ("weights", "means", "variances")))
-        return cls(**{name: bundle[name] for name in shapes}, silence=mixture)
+        bundle = _FORMAT.read(path)
+        with naming_damage(path, _FORMAT.kind):
+            sizes = check_arrays(bundle.arrays, _ARRAYS, phones=phone_count, rows=phone_count * STATES)
+            expect(sizes["gaussians"], "it has no model of silence")
+        silence = GaussianMixtures(**bundle.under("silence"))
+        return cls(**{name: bundle[name] for name in _ARRAYS if "." not in name}, silence=silence)
 
 
 def precedes_pause(chain: Chain) -> np.ndarray:

@@ -13,8 +13,6 @@ from bayesctx.train.gmm.fit_mixture import MixtureOptions, fit_mixture
 
 _ROUNDS = 4
 _ROUNDS_WITHOUT_NEIGHBOURS = 2  # or the neighbours' terms would learn the rough alignment's habits
-# A recogniser gives a phone the echo and breath that follow it. Were those frames learnt, so would this model.
-_BESIDE_PAUSE_WEIGHT = 0.02
 _MEAN_PRIOR_FRAMES, _NEIGHBOUR_PRIOR_FRAMES, _VARIANCE_PRIOR_FRAMES = 1.0, 50.0, 20.0
 _DURATION_PRIOR_PHONES, _USUAL_DURATION_DEVIATION = 4.0, 0.5
 _VARIANCE_FLOOR = 0.01  # as a share of the variance of all speech
@@ -35,7 +33,7 @@ def train_boundary_model(chains: Sequence[Chain], phone_count: int) -> BoundaryM
 
 def _estimate(chains: Sequence[Chain], phone_count: int, with_neighbours: bool) -> BoundaryModel:
     """A phone that was never heard gets the mean and variance of all speech."""
-    stats, size = StateStats.of(chains).discounted(_BESIDE_PAUSE_WEIGHT), phone_count * STATES
+    stats, size = StateStats.of(chains), phone_count * STATES
     counts, offsets = stats.counts[:, None], np.zeros((size, DIM))
     for _ in range(2 if with_neighbours else 1):  # each term is fitted to what the other leaves
         means = stats.mean_by(stats.rows, stats.sums - counts * offsets[stats.neighbour_rows], size, _MEAN_PRIOR_FRAMES)
@@ -68,7 +66,7 @@ def _silence(chains: Sequence[Chain], floor: np.ndarray) -> GaussianMixtures:
     """From the pauses, and from each chain's quietest frame in case the recordings were trimmed of them."""
     parts = []
     for chain in chains:
-        is_pause = np.repeat(chain.phones == SILENCE, np.diff(np.rint(chain.edges).astype(int)))
+        is_pause = chain.in_pause
         is_pause[chain.statics[:, -1].argmin()] = True
         parts.append(chain.features[is_pause])
     frames = np.concatenate(parts)

@@ -67,6 +67,11 @@ class Chain:
         return self.boundaries[self.first_states]
 
     @property
+    def in_pause(self) -> np.ndarray:
+        """(T,) whether a frame now lies in a pause."""
+        return np.repeat(self.phones == SILENCE, np.diff(np.rint(self.edges).astype(np.int64)))
+
+    @property
     def is_unheard(self) -> np.ndarray:
         """(N,) whether a segment is a pause between words that the rough alignment lacks."""
         return np.pad(np.diff(self.rough)[1:-1] == 0, 1)
@@ -103,7 +108,9 @@ class Chain:
 
     def times(self) -> np.ndarray:
         """(phones, 2) seconds. Words share a pause that is too short, and a phone may run to either end."""
-        edges, empty = self.edges, np.flatnonzero(self.is_empty)
+        edges, empty, is_phone = self.edges, np.flatnonzero(self.is_empty), self.phones != SILENCE
+        if np.diff(self.rough)[is_phone].min() < self.frame_shift:  # words were crowded in, with no regard to the sound
+            return np.column_stack([self.rough[:-1], self.rough[1:]])[is_phone]
         seconds = np.clip(self.start + edges * self.frame_shift, self.rough[0], self.rough[-1])
         seconds += _ROUGH_SHARE * (self.rough - seconds)
         seconds[empty] = seconds[empty + 1] = (seconds[empty] + seconds[empty + 1]) / 2
@@ -111,7 +118,7 @@ class Chain:
             seconds[1] = self.rough[0]
         if edges[-1] - edges[-2] < 1:
             seconds[-2] = self.rough[-1]
-        return np.column_stack([seconds[:-1], seconds[1:]])[self.phones != SILENCE]
+        return np.column_stack([seconds[:-1], seconds[1:]])[is_phone]
 
 
 def speaker_chains(speech: Sequence[FineSpeech], aligned: Sequence[TimedPhones]) -> list[list[Chain]]:
@@ -119,7 +126,7 @@ def speaker_chains(speech: Sequence[FineSpeech], aligned: Sequence[TimedPhones])
     chains = [list(_chains(*each)) for each in zip(speech, aligned, strict=True)]
     total, count = np.zeros(1), 0
     for chain in (chain for each in chains for chain in each):
-        is_spoken = np.repeat(chain.phones != SILENCE, np.diff(np.rint(chain.edges).astype(np.int64)))
+        is_spoken = ~chain.in_pause
         total, count = total + chain.statics[is_spoken].sum(axis=0, dtype=np.float64), count + int(is_spoken.sum())
     mean = (total / max(count, 1)).astype(np.float32)
     return [[replace(chain, mean=mean) for chain in each] for each in chains]

@@ -5,9 +5,10 @@ be heard. These frames have a short window, keep their energy, and take their sl
 A stored boundary model depends on every constant here.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class FineSpeech(Speech):
         return replace(speech, fine=fine.with_silence_filled(), fine_start=first_frame_start(fine_end.settings))
 
 
-def first_frame_start(settings: dict) -> float:
+def first_frame_start(settings: Mapping[str, Any]) -> float:
     """The second at which frame 0 starts. A frame stands for one shift's worth of time, in the middle of its window."""
     return max(settings.get("window_ms", 0) - settings.get("shift_ms", 0), 0) / 2000
 

@@ -1,9 +1,12 @@
 """Aligning words with frames when either may have what the other lacks, at any length and in bounded memory.
 
-A short stretch is searched through a graph of its words in which noise may come between any two, and any run may be
-skipped. A long one is first recognised with a language model of its own words, and cut where the two agree.
+A short stretch is searched through a graph of its words in which the garbage model may come between any two, and any
+run may be skipped. A long one is first recognised with a language model of its own words, and cut where the two agree.
+Words that were skipped are then tried again against a weaker garbage model, since a voice that the model does not know
+can make even the right words lose to the usual one.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -16,7 +19,8 @@ from bayesctx.align.anchors import RUN, agreeing_runs
 from bayesctx.align.garbage import ScoresWithGarbage, garbage_scores, with_garbage_state
 from bayesctx.align.spoken_text import SpokenText
 from bayesctx.config import require
-from bayesctx.features.speech import Frames
+from bayesctx.features.speech import Frames, runs
+from bayesctx.formats.ragged import offsets_of
 from bayesctx.graph.graph import expand
 from bayesctx.graph.phone_graph import Vocabulary, spell_out, word_chain, word_graph
 from bayesctx.lang.phones import ALONE, END, PLACES, SILENCE
@@ -29,13 +33,14 @@ from bayesctx.search.trellis import BestPath
 
 GAP = -1
 _MAX_WORDS = 300  # in one graph
-_STRICT, _FLEXIBLE = AlignOptions(12.0, 0), AlignOptions(150.0, 1)
+_PLAIN, _FLEXIBLE = AlignOptions(12.0, 0), AlignOptions(150.0, 1)
 _RECOGNITION = SearchOptions(lm_weight=10.0, beam=12.0, max_active=1500, lattice_beam=0.0)
 _TEXT_LM = LmOptions(order=3, min_bigram_count=1, min_count=1, max_ngrams=400_000)
-_MISFIT = 8.0  # nats for each unit of gap_cost: a path that never falls further behind the noise needs no second search
-_NOISE_TRANSITION = 0.7  # nats a frame, since a path's costs include transitions
+_MISFIT = 8.0  # nats for each unit of gap_cost: a path that never falls further behind garbage needs no second search
+_GARBAGE_TRANSITION = 0.7  # nats a frame, since a path's costs include transitions
 _STEP_COST = 0.1  # of each further skipped word, and of each further sound in a gap
 _MAX_DEPTH = 4
+_RESCUED_SHARE = 0.9  # of the skipped words must fit at the second try: a few of any text fit by chance
 _PAUSE_SECONDS = 0.1
 _MISMATCH = 3  # words more or fewer than written between two anchors; recognition errors seldom reach it
 _LONG_GAP_FACTOR = 3  # of gap_cost where a gap is certain: minutes of speech hold many words that fit by chance
@@ -48,9 +53,12 @@ class MatchingOptions:
     noise_rank: float
     gap_cost: float
     skip_cost: float
+    second_rank: float
+    strict: bool
 
     def __post_init__(self) -> None:
         require(self.noise_rank >= 0, "noise_rank", "0 or more")
+        require(self.second_rank >= 0, "second_rank", "0 or more")
         require(0 < self.gap_cost <= 1000 and 0 < self.skip_cost <= 1000, "gap_cost and skip_cost", "from 0 to 1,000")
 
 
@@ -59,12 +67,12 @@ class Said(NamedTuple):
 
     word: int  # its position in the text, or GAP
     phones: np.ndarray  # (n,) placed phones
-    bounds: np.ndarray  # (n + 1,) frames
-    margins: np.ndarray  # (n,) by how much each phone's log-likelihood exceeds that of noise
+    bounds: np.ndarray  # (n + 1,) frames; they are fractions only where strict matching had to crowd words in
+    margins: np.ndarray  # (n,) by how much each phone's log-likelihood exceeds that of the garbage model
 
     @property
     def confidences(self) -> np.ndarray:
-        """(n,) from 0 to 1; a half where a phone fits its frames just as well as noise does."""
+        """(n,) from 0 to 1; a half where a phone fits its frames just as well as the garbage model does."""
         return expit(self.margins / np.diff(self.bounds))
 
 
@@ -75,15 +83,65 @@ class Matcher:
         self, model: AcousticModel, frames: Frames, text: SpokenText, options: MatchingOptions, longest: int
     ) -> None:
         self.model, self.frames, self.text = with_garbage_state(model), frames, text
-        self.options, self.longest = options, longest
-        pieces = (frames.between(*piece) for piece in frames.speech.pieces(longest))
-        self.garbage = np.concatenate([garbage_scores(model, each, options.noise_rank) for each in pieces])
+        self.options, self.longest, self._plain_model = options, longest, model
+        self.garbage = self._garbage_scores(0, len(frames), options.noise_rank)
 
     def match(self) -> list[Said]:
         """The words that were spoken and the gaps, in order of time."""
-        return list(self._match(0, len(self.frames), 0, len(self.text.words), 0))
+        matched = self._mended(list(self._match(0, len(self.frames), 0, len(self.text.words))), by_force=False)
+        return self._mended(matched, by_force=True) if self.options.strict else matched
 
-    def _match(self, start: int, end: int, first: int, last: int, depth: int) -> Iterator[Said]:
+    def _garbage_scores(self, start: int, end: int, rank: float) -> np.ndarray:
+        pieces = (self.frames.between(*piece) for piece in self.frames.speech.pieces(self.longest, start, end))
+        return np.concatenate([garbage_scores(self._plain_model, each, rank) for each in pieces])
+
+    def _mended(self, matched: list[Said], by_force: bool) -> list[Said]:
+        """Search again for each run of skipped words, with the word on either side, whose edges may be wrong too."""
+        count, lenient = len(self.text.words), copy.copy(self)
+        placed = [(-1, -1), *((at, said.word) for at, said in enumerate(matched) if said.word != GAP)]
+        placed.append((len(matched), count))
+        # Runs that are close share a stretch, since a word or two between them may have fitted by chance.
+        is_doubted = np.convolve(np.diff([word for _, word in placed]) > 1, np.ones(3))[1:-1] > 0
+        lenient.garbage, mended = self.garbage.copy(), list(matched)
+        for low, high in reversed(runs(is_doubted)):
+            (before, first), (after, last) = placed[low], placed[high]
+            start = int(matched[before].bounds[-1]) if before >= 0 else 0
+            end = int(matched[after].bounds[0]) if after < len(matched) else len(self.frames)
+            lenient.garbage[start:end] = self._garbage_scores(start, end, self.options.second_rank)
+            found = list((lenient._force if by_force else lenient._match)(start, end, first + 1, last))
+            had = high - low - 1
+            if sum(said.word != GAP for said in found) - had >= _RESCUED_SHARE * (last - first - 1 - had):
+                mended[before + 1 : after] = [self._against_own_garbage(said, lenient.garbage) for said in found]
+        return mended
+
+    def _against_own_garbage(self, said: Said, other: np.ndarray) -> Said:
+        """A word that was found against `other` garbage scores, with the margins and so the confidences of any word."""
+        bounds = said.bounds.astype(np.int64)
+        lead = np.cumsum(self.garbage[bounds[0] : bounds[-1]] - other[bounds[0] : bounds[-1]], dtype=float)
+        return said._replace(margins=said.margins - np.diff(np.append(0.0, lead)[bounds - bounds[0]]))
+
+    def _force(self, start: int, end: int, first: int, last: int) -> Iterator[Said]:
+        """Place every word. If they are too many for the frames, their phones share the time equally."""
+        if (end - start > 2 * self.longest or last - first > _MAX_WORDS) and min(last - first, end - start) > 1:
+            frame, word = (start + end) // 2, (first + last) // 2
+            yield from self._force(start, frame, first, word)
+            yield from self._force(frame, end, word, last)
+            return
+        positions = np.arange(first, last)
+        vocabulary = self.text.vocabulary(np.append(self.text.words[positions], self.text.lang.unknown))
+        words = _flexible_graph(len(positions), self.options, may_stop=False, may_skip=False)
+        graph = expand(spell_out(words, 0, vocabulary), self.model.tying)
+        if path := follow_graph(graph, self.model, self._scores(start, end), _FLEXIBLE):
+            yield from self._words_on(path, start, vocabulary, np.append(positions, GAP))
+            return
+        prons = np.split(vocabulary.pron_phones, vocabulary.pron_offsets[1:-1])
+        said = [prons[pron] for pron in vocabulary.word_prons[: len(positions)]]
+        offsets = offsets_of([len(phones) for phones in said])
+        bounds = np.linspace(start, end, offsets[-1] + 1)
+        for word, phones, (low, high) in zip(positions.tolist(), said, pairwise(offsets), strict=True):
+            yield Said(word, phones, bounds[low : high + 1], np.full(len(phones), -np.inf))
+
+    def _match(self, start: int, end: int, first: int, last: int, depth: int = 0) -> Iterator[Said]:
         is_long = end - start > self.longest or last - first > _MAX_WORDS
         if is_long and last - first >= RUN and depth < _MAX_DEPTH and (cuts := self._cuts(start, end, first, last)):
             for (start_at, first_word), (end_at, last_word) in pairwise([(start, first), *cuts, (end, last)]):
@@ -136,7 +194,7 @@ class Matcher:
         def follow(words: NgramArrays, options: AlignOptions) -> BestPath | None:
             return follow_graph(expand(spell_out(words, 0, vocabulary), self.model.tying), self.model, scores, options)
 
-        path = follow(word_chain(len(positions)), _STRICT) if 0 < len(positions) == last - first else None
+        path = follow(word_chain(len(positions)), _PLAIN) if 0 < len(positions) == last - first else None
         if path is None or may_stop or self._worst_misfit(path, start) > _MISFIT * self._least_cost:
             path = follow(_flexible_graph(len(positions), costs, may_stop), _FLEXIBLE) or path
         return [] if path is None else self._words_on(path, start, vocabulary, np.append(positions, GAP))
@@ -149,11 +207,11 @@ class Matcher:
         return ScoresWithGarbage(self.model, self.frames.between(start, end), self.garbage[start:end])
 
     def _margins(self, path: BestPath, start: int) -> np.ndarray:
-        noise = np.append(0.0, np.cumsum(self.garbage[start : start + path.ends[-1]] - _NOISE_TRANSITION, dtype=float))
-        return -path.acoustic - np.diff(noise[np.append(0, path.ends)])
+        garbage = self.garbage[start : start + path.ends[-1]] - _GARBAGE_TRANSITION
+        return -path.acoustic - np.diff(np.append(0.0, np.cumsum(garbage, dtype=float))[np.append(0, path.ends)])
 
     def _worst_misfit(self, path: BestPath, start: int) -> float:
-        """The most that any run of phones loses to noise."""
+        """The most that any run of phones loses to the garbage model."""
         total = np.append(0.0, np.cumsum(self._margins(path, start)))
         return float(np.max(np.maximum.accumulate(total) - total))
 
@@ -170,8 +228,8 @@ class Matcher:
         ]
 
 
-def _flexible_graph(count: int, options: MatchingOptions, may_stop: bool) -> NgramArrays:
-    """The words 0 to count - 1 in order, with the word `count` as noise. With `may_stop`, it can end anywhere.
+def _flexible_graph(count: int, options: MatchingOptions, may_stop: bool, may_skip: bool = True) -> NgramArrays:
+    """The words 0 to count - 1 in order, with the word `count` as garbage. With `may_stop`, it can end anywhere.
 
     Before word i there are three states: i after a word, n + i in a gap, and 2n + i in a run of skipped words.
     """
@@ -184,6 +242,8 @@ def _flexible_graph(count: int, options: MatchingOptions, may_stop: bool) -> Ngr
     final = np.where(may_stop | (np.tile(places, 3) == count), 0.0, np.inf)
     order = np.argsort(source, kind="stable")
     graph = word_graph(source[order], target[order], word[order], cost[order], final)
+    if not may_skip:
+        return graph
     skips = np.tile(np.append(2 * size + 1 + words, -1), 3).astype(np.int32)
     skip_costs = np.repeat(np.array([options.skip_cost, options.skip_cost, _STEP_COST], np.float32), size)
     return graph._replace(backoff_state=skips, backoff_cost=skip_costs)

@@ -1,4 +1,4 @@
-"""From matched words and frames to the transcript's own tokens and seconds."""
+"""From matched words and their times to the transcript's own tokens."""
 
 from collections.abc import Sequence
 from itertools import groupby
@@ -6,9 +6,11 @@ from itertools import groupby
 import numpy as np
 
 from bayesctx.align.alignment import Alignment
+from bayesctx.align.chain import TimedPhones
 from bayesctx.align.matching import GAP, Said
 from bayesctx.align.spoken_text import SpokenText
 from bayesctx.features.speech import Speech, runs
+from bayesctx.formats.ragged import offsets_of
 from bayesctx.formats.spans import Span
 from bayesctx.lang.phones import NOISE, PLACES
 
@@ -16,32 +18,39 @@ _SHORTEST_GAP = 0.2  # seconds: anything shorter is a click or a breath
 _LONGEST_NOISE = 3.0  # seconds: an unknown word that lasts longer has swallowed speech which the transcript lacks
 
 
-def timed_alignment(matched: Sequence[Said], text: SpokenText, speech: Speech) -> Alignment:
-    """What reaches the last frame reaches the audio's end."""
-    shift = speech.frame_shift
+def rough_phones(matched: Sequence[Said], speech: Speech, first_frame_start: float) -> TimedPhones:
+    """The phones at the times of their frames. What reaches the first or last frame reaches that end of the audio."""
+    phones = np.concatenate([np.empty(0, np.int64), *(said.phones for said in matched)])
+    frames = np.concatenate([np.empty((0, 2)), *(np.column_stack([s.bounds[:-1], s.bounds[1:]]) for s in matched)])
+    knots = np.array([0, 1, len(speech) - 1, len(speech)])
+    seconds = [0, *(first_frame_start + knots[1:3] * speech.frame_shift), speech.duration]
+    return TimedPhones(phones, np.interp(frames, knots, seconds))
 
-    def span(label: str, start: int, end: int, confidence: float | None = None) -> Span:
-        finish = speech.duration if end == len(speech.statics) else round(int(end) * shift, 6)
-        return Span(label, round(int(start) * shift, 6), finish, confidence)
 
+def timed_alignment(matched: Sequence[Said], times: np.ndarray, text: SpokenText, speech: Speech) -> Alignment:
+    """`times` (n, 2) are the seconds of all the matched phones."""
+    times = np.where(times < speech.duration, times.round(6), speech.duration)
+    own_times = np.split(times, offsets_of([len(said.phones) for said in matched])[1:])[:-1]
     words: dict[int, Span] = {}
     phones, gaps = [], []
-    for token, group in groupby(matched, lambda said: GAP if said.word == GAP else int(text.token_of[said.word])):
+    tokens = [GAP if said.word == GAP else int(text.token_of[said.word]) for said in matched]
+    for token, group in groupby(range(len(matched)), tokens.__getitem__):
         run = list(group)
-        whole = run[0].bounds[0], run[-1].bounds[-1]
+        start, end = float(own_times[run[0]][0, 0]), float(own_times[run[-1]][-1, 1])
         if token == GAP:
-            if np.sum(~speech.is_mute[slice(*whole)]) * shift >= _SHORTEST_GAP:
-                gaps.append(span("", *whole))
+            is_mute = speech.is_mute[matched[run[0]].bounds[0] : matched[run[-1]].bounds[-1]]
+            if np.sum(~is_mute) * speech.frame_shift >= _SHORTEST_GAP:
+                gaps.append(Span("", start, end))
             continue
-        confidence = float(np.concatenate([said.confidences for said in run]).mean())
-        start = round(words[token].start / shift) if token in words else whole[0]  # a gap may part a token's words
-        words[token] = span(text.tokens[token], start, whole[1], confidence)
-        for said in run:
-            columns = said.phones.tolist(), said.bounds, said.bounds[1:], said.confidences.tolist()
-            for phone, *rest in zip(*columns, strict=False):
-                phones.append(span(text.lang.phones[phone // PLACES], *rest))
-                if phone == NOISE and phones[-1].end - phones[-1].start > _LONGEST_NOISE:
-                    gaps.append(Span("", phones[-1].start, phones[-1].end))
+        confidence = float(np.concatenate([matched[at].confidences for at in run]).mean())
+        start = words[token].start if token in words else start  # a gap may part a token's words
+        words[token] = Span(text.tokens[token], start, end, confidence)
+        for at in run:
+            columns = matched[at].phones.tolist(), own_times[at].tolist(), matched[at].confidences.tolist()
+            for phone, (start, end), confidence in zip(*columns, strict=True):
+                phones.append(Span(text.lang.phones[phone // PLACES], start, end, confidence))
+                if phone == NOISE and end - start > _LONGEST_NOISE:
+                    gaps.append(Span("", start, end))
     unspoken = []
     for first, last in runs(~np.isin(np.arange(len(text.tokens)), list(words))):
         time = words[first - 1].end if first else 0.0

@@ -6,7 +6,7 @@ still the recorded one. So a system holds the very files that were evaluated, wi
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,21 +21,18 @@ from bayesctx.evaluate.results import (
     ranked_on_dev,
     read_results,
 )
-from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.front_end import front_end_of
 from bayesctx.features.transforms import TRANSFORMS_FILE, Transforms
 from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph, GraphOptions
 from bayesctx.jobs.provenance import Provenance, Source, StageRecord
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.lang.lang import Lang
-from bayesctx.lang.phones import NOISE_NAME
-from bayesctx.lang.spelling import letters
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
 from bayesctx.neural.trunk import TRUNK_FILE, Trunk
 from bayesctx.rescore.settings import Settings, settings_file
 from bayesctx.search.decode import DecodeOptions
-from bayesctx.system.listener import usual_mean
+from bayesctx.system.from_training import with_training_speech
 from bayesctx.system.parts import LANG, Adaptation, Parts
 from bayesctx.system.rows import stale_rows, why_stale
 from bayesctx.train.adaptation.adapt import ADAPTIVE_FILES, FIRST_PASS_FILE, AdaptiveModel, AdaptOptions
@@ -111,15 +108,14 @@ def make_system(work: Path, name: str, out: Path, config: Config, *, offline: bo
         raise InputError("the system would be written among its own sources", out, remedy="Choose a new folder.")
 
     def build(stage: Stage) -> None:
-        mean = usual_mean(train, parts.front_end, config.build("audio", AudioOptions))
-        replace(parts, usual_mean=mean, letters=_is_spelt(row.lang)).save(stage.out, offline=offline)
+        with_training_speech(parts, row.lang, train, config).save(stage.out, offline=offline)
         row.lang.save(stage.out / LANG)
         log.info("%s: the system %s, for audio at %d Hz or more.", out, name, parts.rate)
 
     adaptation = parts.adaptation and (parts.adaptation.adapt, parts.adaptation.fmllr)
     options = {"name": name, "decode": parts.decode, "graph": parts.graph_options, "adaptation": adaptation}
     options["offline"] = offline
-    run_stage("make-system", out, inputs=row.files, options=options, build=build)
+    run_stage("make-system", out, inputs=row.files, options=options, build=build, revision=2)
 
 
 def find_row(work: Path, name: str, config: Config, provenance: Provenance | None = None) -> Row:
@@ -228,7 +224,3 @@ def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) 
     first, last = used(runs[0]), used(runs[-1])
     if odd := [what for what in first if first[what] != last.get(what)]:
         raise InputError(f"dev and test were decoded with different {odd[0]}", home, remedy="Decode both alike.")
-
-
-def _is_spelt(lang: Lang) -> bool:
-    return all(entry.phones in (letters(entry.word), (NOISE_NAME,)) for entry in lang.entries())

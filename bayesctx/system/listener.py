@@ -1,6 +1,5 @@
 """From a caller's audio to the frames that a finished system's models score: its front end, then its transforms."""
 
-import logging
 import os
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -9,18 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesctx.corpus.datadir import DataDir, Utterance
+from bayesctx.corpus.datadir import Utterance
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.front_end import FrontEnd
-from bayesctx.features.normalise import MeanPrior, means_to_subtract, pooled_mean
+from bayesctx.features.normalise import MeanPrior, Totals, means_to_subtract
 from bayesctx.features.speech import Frames, ListeningOptions, Speech
 from bayesctx.system.parts import Parts
 from bayesctx.train.adaptation.adapt import SpeakerAdapter
 from bayesctx.train.adaptation.fmllr import spread_sample
-
-log = logging.getLogger(__name__)
-_MEAN_UTTERANCES = 100
 
 Audio = str | os.PathLike[str] | tuple[np.ndarray, int] | Utterance
 
@@ -34,24 +30,24 @@ class Listener:
         usual, frames = parts.usual_mean, options.mean_seconds / front_end.frame_shift
         self._prior = None if usual is None else MeanPrior(usual, frames)
 
-    def read(self, audio: Audio | Speech) -> Speech:
+    def read(self, audio: Audio | Speech, kind: type[Speech] = Speech) -> Speech:
         """Analyse a recording, unless that has been done."""
         if isinstance(audio, Speech):
             return audio
         if isinstance(audio, tuple):
             samples, rate = audio
             mono = _resampled(samples, rate, self._front_end.rate)
-            return Speech.of("audio", [mono], len(samples) / rate, self._front_end).with_silence_filled()
+            return kind.of("audio", [mono], len(samples) / rate, self._front_end).with_silence_filled()
         utterance = audio if isinstance(audio, Utterance) else utterance_of(Path(audio))
-        return Speech.read(utterance, self._front_end, self._audio).with_silence_filled()
+        return kind.read(utterance, self._front_end, self._audio).with_silence_filled()
 
-    def normalised(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
-        """The statics of one speaker's recordings, less their mean."""
+    def normalised(self, recordings: Sequence[Audio | Speech], totals: Sequence[Totals] | None = None) -> list[Frames]:
+        """The statics of one speaker's recordings, less their mean, which is that of `totals` if they are given."""
         if isinstance(recordings, str):
             raise InputError("the recordings are a single string", remedy="Give a list of them.")
         speech = [self.read(each) for each in recordings]
         speakers = ["faulty" if each.fault else "speaker" for each in speech]
-        means = means_to_subtract(self._front_end, [each.totals for each in speech], speakers, self._prior)
+        means = means_to_subtract(self._front_end, totals or [each.totals for each in speech], speakers, self._prior)
         return list(map(Frames.normalised, speech, means))
 
     def features(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
@@ -65,12 +61,15 @@ class Listener:
         trunk = self._parts.trunk
         return features.through(trunk.apply, trunk.margin, trunk.step) if trunk else features
 
+    def unadapted(self, statics: np.ndarray) -> np.ndarray:
+        """Normalised statics (T, static_dim) -> features (T, D), before any fMLLR transform or trunk."""
+        projection = self._parts.projection
+        return projection.apply(statics) if projection else self._front_end.features(statics)
+
     def _transform(self, statics: Sequence[Frames]) -> Callable[[np.ndarray], np.ndarray]:
         parts = self._parts
-        if not parts.projection:
-            return self._front_end.features
         if not parts.adaptation or not statics:
-            return parts.projection.apply
+            return self.unadapted
         pieces = [(each, *piece) for each in statics for piece in each.speech.pieces(self.piece_frames)]
         sample = spread_sample((end - start for _, start, end in pieces), parts.adaptation.fmllr.speaker_frames)
         matrix = self._adapter.estimate([Frames.between(*pieces[index]) for index in sample])
@@ -111,18 +110,3 @@ def _resampled(samples: np.ndarray, rate: int, wanted: int) -> np.ndarray:
     import soxr
 
     return soxr.resample(mono, rate, wanted)
-
-
-def usual_mean(train: Path, front_end: FrontEnd, audio: AudioOptions) -> np.ndarray | None:
-    """The mean statics of an even sample of the training audio; None if that is out of reach, or of no use."""
-    if front_end.normalise != "speaker":
-        return None
-    try:
-        utterances = list(DataDir.load(train, warning=lambda _: None).utterances.values())
-        sample = utterances[:: -(-len(utterances) // _MEAN_UTTERANCES)]
-        totals = [Speech.read(each, front_end, audio).with_silence_filled().totals for each in sample]
-    except InputError as error:
-        log.warning("The training audio cannot be read, so very short files will be recognised less well: %s", error)
-        return None
-    heard = [each for each in totals if each.frames and not each.is_silent]
-    return pooled_mean(heard) if heard else None

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayesctx.align.boundary_model import BOUNDARIES_FILE, BoundaryModel
 from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.features.front_end import FrontEnd, front_end_of
@@ -17,6 +18,7 @@ from bayesctx.neural.trunk import TRUNK_FILE, Trunk
 from bayesctx.rescore.scored_lattice import reads_trunk_input
 from bayesctx.rescore.settings import SETTINGS_FILE, Settings, read_json, write_json
 from bayesctx.search.decode import DecodeOptions
+from bayesctx.system.checks import check_description, check_front_end, check_parts
 from bayesctx.train.adaptation.adapt import AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
 
@@ -52,6 +54,7 @@ class Parts:
     letters: bool = False  # whether words are pronounced as they are spelt
     trunk: Trunk | None = None  # of a network, whose hidden frames `model` scores
     folder: Path | None = None  # that it was loaded from
+    boundaries: BoundaryModel | None = None  # systems of the first release have none
 
     @property
     def front_end(self) -> FrontEnd:
@@ -92,6 +95,8 @@ class Parts:
             model.save(folder / home / MODEL_FILE)
         self.graph.save(folder / "graph")
         self.front_end.keep_in(folder, offline=offline)
+        if self.boundaries:
+            self.boundaries.save(folder / BOUNDARIES_FILE)
         if self.trunk:
             self.trunk.save(folder / "model" / TRUNK_FILE)
         if self.projection:
@@ -116,6 +121,7 @@ class Parts:
             raise InputError(f"this is not a finished system: it has no {SYSTEM_FILE}", folder, remedy=remedy)
         about, settings = read_json(path, _KIND, _VERSION), Settings.load(folder)
         model, graph = AcousticModel.load(folder / "model"), DecodingGraph.load(folder / "graph")
+        check_description(about, path)
         graph.check_model(model, folder / "graph")
         components = {name: AcousticModel.load(folder / "components" / name) for name in settings.components}
         projection = adaptation = mean = trunk = None
@@ -123,6 +129,7 @@ class Parts:
             trunk = Trunk.load(folder / "model")
             model.check_features(trunk.settings, folder / "model" / TRUNK_FILE)
         features = trunk.inputs if trunk else model.features
+        check_front_end(features, folder / "model" / (TRUNK_FILE if trunk else MODEL_FILE))
         for key, component in components.items():
             wanted = features if reads_trunk_input(component, model) else model.features
             check_same_features(component.features, wanted, folder / "components" / key)
@@ -141,7 +148,8 @@ class Parts:
             name, letters = about["name"], bool(about["letters"])
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"these settings are damaged ({error!r})", path, remedy="Copy the system again.") from None
-        return cls(
+        boundaries = folder / BOUNDARIES_FILE
+        parts = cls(
             name,
             model,
             graph,
@@ -154,4 +162,7 @@ class Parts:
             letters,
             trunk,
             folder.resolve(),
+            BoundaryModel.load(boundaries, len(model.phones)) if boundaries.exists() else None,
         )
+        check_parts(parts, folder)
+        return parts

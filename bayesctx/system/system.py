@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesctx.align.fine_frames import FineSpeech
 from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
@@ -19,12 +20,13 @@ from bayesctx.formats.spans import Span
 from bayesctx.lang.lang import Lang
 from bayesctx.rescore.rescorer import Rescorer
 from bayesctx.search.decode import LatticeDecoder
+from bayesctx.system.checks import check_lexicon
 from bayesctx.system.listener import Audio, Listener
 from bayesctx.system.outputs import Alignment, Hypothesis, Transcript
 from bayesctx.system.parts import LANG, Parts
 
 if TYPE_CHECKING:
-    from bayesctx.align.aligner import Aligner
+    from bayesctx.system.aligner import Aligner
 
 log = logging.getLogger(__name__)
 
@@ -74,8 +76,11 @@ class System:
 
     def align_speaker(self, recordings: Sequence[Audio | Speech], texts: Sequence[Text]) -> list[Alignment]:
         """Align several recordings of one speaker."""
-        heard = zip(self._listener.features(recordings), texts, strict=True)
-        return [self._aligner.align(self._listener.for_model(frames), _tokens(text)) for frames, text in heard]
+        if isinstance(recordings, str):
+            raise InputError("the recordings are a single string", remedy="Give a list of them.")
+        return self._aligner.align(
+            [self._listener.read(each, FineSpeech) for each in recordings], list(map(_tokens, texts))
+        )
 
     def rescore(self, audio: Audio, hypotheses: Sequence[Text]) -> list[Hypothesis]:
         """Rank word strings for one utterance by all the system's models and weights, best first."""
@@ -107,23 +112,22 @@ class System:
         scored = (Hypothesis(at, " ".join(words), *costs.get(at, [math.inf] * 3)) for at, words in enumerate(written))
         return sorted(scored, key=lambda each: each.cost)
 
-    def read(self, audio: Audio) -> Speech:
-        """Analyse a recording. The methods for a speaker also take the result."""
-        return self._listener.read(audio)
+    def read(self, audio: Audio, *, for_aligning: bool = True) -> Speech:
+        """Analyse a recording. The methods for a speaker also take the result; transcribing needs less of it."""
+        return self._listener.read(audio, FineSpeech if for_aligning else Speech)
 
     @cached_property
     def _lang(self) -> Lang:
         lang = Lang.load(self.folder / LANG)
         self._parts.model.check_phones(lang.phones, self.folder / LANG)
+        check_lexicon(lang, self._parts.graph, self.folder / LANG)
         return lang
 
     @cached_property
     def _aligner(self) -> "Aligner":
-        from bayesctx.align.aligner import Aligner  # transcribing should not wait for these
-        from bayesctx.align.matching import MatchingOptions
+        from bayesctx.system.aligner import Aligner  # transcribing should not wait for this
 
-        options = self._config.build("matching", MatchingOptions)
-        return Aligner(self._parts.model, self._lang, options, self._listener.piece_frames, self._parts.letters)
+        return Aligner(self._parts, self._listener, self._lang, self._config)
 
     @cached_property
     def _decoder(self) -> LatticeDecoder:

@@ -14,7 +14,6 @@ from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.project import check_new_folder, data_tables, projected, write_transformed
 from bayesctx.features.transforms import TRANSFORMS_FILE, Projection, Transforms, apply_affine
 from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph
-from bayesctx.jobs.origin import write_origin
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lattice.lattice import Lattice
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
@@ -138,7 +137,6 @@ def adapt_features(
             for chunk in chunks
         ]
         write_transformed(with_speaker_transforms(features, stage.map("adapt", _adapt_chunk, tasks)), stage.out, out)
-        write_origin(stage.out, out, model=model_dir, adapt=options, fmllr=fmllr)
 
     inputs = [*source.files, *data_tables(data), graph_dir / GRAPH_FILE, graph_dir / LM_FILE]
     inputs += [model_dir / name for name in ADAPTIVE_FILES]

@@ -147,7 +147,7 @@ def _fit_states(task: _FitTask, path: Path) -> None:
     pieces: dict[int, list[np.ndarray]] = {state: [] for state in task.states}
     strides = plan["strides"].tolist()
     for file in task.files:
-        bundle = _SORTED.read(file)
+        bundle = _SORTED.read(file, checksums=False)  # The plan has read the whole file.
         frames, offsets = bundle["frames"], offsets_of(bundle["counts"]).tolist()
         for state in task.states:
             pieces[state].append(frames[offsets[state] : offsets[state + 1] : strides[state]].copy())

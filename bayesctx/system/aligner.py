@@ -1,0 +1,114 @@
+"""A finished system as an aligner: from one speaker's recordings and transcripts to the times of words and phones.
+
+The recogniser matches the words with the audio, adapting to the speaker from the transcripts. The boundary model then
+moves each boundary to its exact place.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from bayesctx.align.adaptation import transcript_transform
+from bayesctx.align.alignment import Alignment
+from bayesctx.align.boundary_training import train_boundary_model
+from bayesctx.align.chain import Chain, speaker_chains
+from bayesctx.align.fine_frames import FineSpeech, first_frame_start
+from bayesctx.align.matching import GAP, Matcher, MatchingOptions, Said
+from bayesctx.align.spoken_text import SpokenText, TextReader
+from bayesctx.align.timed_text import rough_phones, timed_alignment
+from bayesctx.config import Config
+from bayesctx.errors import InputError
+from bayesctx.features.normalise import Totals
+from bayesctx.features.speech import Frames, Speech
+from bayesctx.features.transforms import apply_affine
+from bayesctx.lang.lang import Lang
+from bayesctx.model.acoustic_model import AcousticModel
+from bayesctx.system.listener import Listener
+from bayesctx.system.parts import Parts
+from bayesctx.train.adaptation.fmllr import FmllrEstimator, spread_sample
+
+_NEAR_WORD_SECONDS = 0.25
+_LEAST_SPOKEN_SHARE = 0.7  # with less of the audio near words, its mean may be that of music or of someone else
+
+
+class Aligner:
+    """Aligns utterances of any length. Texts are tokens as they stand between a transcript's spaces."""
+
+    def __init__(self, parts: Parts, listener: Listener, lang: Lang, config: Config) -> None:
+        self._parts, self._listener = parts, listener
+        self._reader = TextReader.of(lang, parts.letters, config)
+        self._options = config.build("matching", MatchingOptions)
+
+    def align(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[Alignment]:
+        """A system without a boundary model trains one on these recordings alone."""
+        texts = list(map(self._reader.read, written))
+        matched = self._match_speaker(speech, texts)
+        chains = self._chains(speech, matched)
+        times = [np.empty((0, 2))] * len(speech)
+        if pooled := [chain for each in chains for chain in each]:
+            model = self._parts.boundaries or train_boundary_model(pooled, len(self._parts.model.phones))
+            times = model.refine(chains)
+        return list(map(timed_alignment, matched, times, texts, speech))
+
+    def rough_chains(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[Chain]:
+        """What a boundary model trains on."""
+        matched = self._match_speaker(speech, list(map(self._reader.read, written)))
+        return [chain for each in self._chains(speech, matched) for chain in each]
+
+    def _chains(self, speech: Sequence[Speech], matched: Sequence[Sequence[Said]]) -> list[list[Chain]]:
+        fine = [each for each in speech if isinstance(each, FineSpeech)]
+        if len(fine) < len(speech):
+            raise InputError("a recording was read only for transcribing", remedy="Read it with for_aligning=True.")
+        start = first_frame_start(self._parts.model.features)
+        return speaker_chains(fine, [rough_phones(*each, start) for each in zip(matched, speech, strict=True)])
+
+    def _match_speaker(self, speech: Sequence[Speech], texts: Sequence[SpokenText]) -> list[list[Said]]:
+        statics = self._listener.normalised(speech)
+        matched = self._match_adapted(statics, texts, self._options)
+        pairs = list(zip(matched, texts, strict=True))
+        if all([said.word for said in each] == list(range(len(text.words))) for each, text in pairs):
+            return matched
+        totals = list(map(_near_words, speech, matched))
+        if sum(each.frames for each in totals) >= _LEAST_SPOKEN_SHARE * sum(each.totals.frames for each in speech):
+            return matched
+        if any(sum(said.word != GAP for said in each) < len(text.words) / 2 for each, text in pairs):
+            totals = list(
+                map(_near_words, speech, self._match_adapted(statics, texts, replace(self._options, strict=True)))
+            )
+        return self._match_adapted(self._listener.normalised(speech, totals), texts, self._options)
+
+    def _match_adapted(
+        self, statics: Sequence[Frames], texts: Sequence[SpokenText], options: MatchingOptions
+    ) -> list[list[Said]]:
+        parts = self._parts
+        features = [each.through(self._listener.unadapted) for each in statics]
+        if parts.adaptation and features:
+            first_pass, lenient = parts.adaptation.models.first_pass, replace(options, strict=False)
+            sample = spread_sample(map(len, features), parts.adaptation.fmllr.speaker_frames)
+            heard = [(features[at], self._match(first_pass, features[at], texts[at], lenient)) for at in sample]
+            matrix = transcript_transform(heard, first_pass, self._estimator, parts.adaptation.fmllr.speaker_frames)
+            features = [each.through(partial(apply_affine, matrix), margin=0) for each in features]
+        pairs = zip(map(self._listener.for_model, features), texts, strict=True)
+        return [self._match(parts.model, frames, text, options) for frames, text in pairs]
+
+    def _match(self, model: AcousticModel, frames: Frames, text: SpokenText, options: MatchingOptions) -> list[Said]:
+        return [] if frames.speech.fault else Matcher(model, frames, text, options, self._listener.piece_frames).match()
+
+    @cached_property
+    def _estimator(self) -> FmllrEstimator:
+        assert self._parts.adaptation
+        return FmllrEstimator(self._parts.adaptation.models.model, self._parts.adaptation.fmllr)
+
+
+def _near_words(speech: Speech, matched: Sequence[Said]) -> Totals:
+    """What an utterance adds to a mean, counting only the frames in and beside its words."""
+    if speech.fault or not any(said.word != GAP for said in matched):
+        return speech.totals if speech.fault else Totals(np.zeros(speech.statics.shape[1]), 0, False)
+    in_word = np.zeros(len(speech), np.bool_)
+    for said in matched:
+        in_word[int(said.bounds[0]) : int(said.bounds[-1])] = said.word != GAP
+    counted = maximum_filter1d(in_word, 2 * speech.frames_in(_NEAR_WORD_SECONDS) + 1) & ~speech.is_mute
+    return Totals(speech.statics[counted].sum(axis=0, dtype=np.float64), int(counted.sum()), False)

@@ -1,0 +1,60 @@
+"""What a finished system learns from its training audio as it is made: the usual mean, and the boundary model."""
+
+import logging
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+
+from bayesctx.align.boundary_training import train_boundary_model
+from bayesctx.align.fine_frames import FineSpeech
+from bayesctx.config import Config
+from bayesctx.corpus.datadir import DataDir
+from bayesctx.errors import InputError
+from bayesctx.features.audio_options import AudioOptions
+from bayesctx.features.normalise import pooled_mean
+from bayesctx.features.speech import ListeningOptions
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.phones import NOISE_NAME
+from bayesctx.lang.spelling import letters
+from bayesctx.system.aligner import Aligner
+from bayesctx.system.listener import Listener
+from bayesctx.system.parts import Parts
+
+log = logging.getLogger(__name__)
+_UTTERANCES = 100  # in an even sample
+_BOUNDARY_SECONDS = 600  # more speech than this no longer improves a boundary model
+
+
+def with_training_speech(parts: Parts, lang: Lang, train: Path, config: Config) -> Parts:
+    """The parts of a whole system. It does without these two if the audio is out of reach."""
+    parts = replace(parts, letters=_is_spelt(lang))
+    listening = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
+    listener = Listener(parts, parts.front_end.configured(config), *listening)
+    try:
+        utterances = list(DataDir.load(train, warning=lambda _: None).utterances.values())
+        step = -(-len(utterances) // _UTTERANCES)
+        sample = [(each, listener.read(each, FineSpeech)) for each in utterances[::step]]
+        heard = [totals for _, speech in sample if (totals := speech.totals).frames and not totals.is_silent]
+        # Short utterances, such as single words, are too little: further even samples join the first.
+        seconds = max(sum(speech.duration for _, speech in sample), 1)
+        samples = int(min(max(round(_BOUNDARY_SECONDS / seconds), 1), step))
+        for number in range(1, samples):
+            sample += [(each, listener.read(each, FineSpeech)) for each in utterances[number * step // samples :: step]]
+    except InputError as error:
+        log.warning(
+            "The training audio cannot be read, so very short files and boundaries will be less exact: %s", error
+        )
+        return parts
+    if heard and parts.front_end.normalise == "speaker":
+        parts = replace(parts, usual_mean=pooled_mean(heard))
+    aligner = Aligner(parts, Listener(parts, parts.front_end, *listening), lang, config)
+    transcribed = sorted((pair for pair in sample if pair[0].words), key=lambda pair: pair[0].speaker)
+    chains = []
+    for _, group in groupby(transcribed, lambda pair: pair[0].speaker):
+        own = list(group)
+        chains += aligner.rough_chains([speech for _, speech in own], [each.words or () for each, _ in own])
+    return replace(parts, boundaries=train_boundary_model(chains, len(lang.phones)) if chains else None)
+
+
+def _is_spelt(lang: Lang) -> bool:
+    return all(entry.phones in (letters(entry.word), (NOISE_NAME,)) for entry in lang.entries())
