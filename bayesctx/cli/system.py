@@ -9,10 +9,8 @@ from bayesctx.cli.common import EXISTING, EXISTING_FILE, EXISTING_FOLDER, NEW_FO
 from bayesctx.cli.corpus import tier_option
 from bayesctx.cli.jobs import nj_option, sharded
 from bayesctx.config import Config
-from bayesctx.errors import InputError
 from bayesctx.jobs.options import JobOptions, usable_cores
 
-_SUFFIXES = {"text": ".txt", "ctm": ".ctm", "json": ".json", "srt": ".srt"}
 
 
 @command("transcribe", example="--format srt exp/custom/final interview.mp3")
@@ -21,12 +19,12 @@ _SUFFIXES = {"text": ".txt", "ctm": ".ctm", "json": ".json", "srt": ".srt"}
 @click.option(
     "--format",
     "form",
-    type=click.Choice(list(_SUFFIXES)),
+    type=click.Choice(["text", "ctm", "json", "srt"]),
     default="text",
     show_default=True,
     help="ctm and json (an object a line) have times and confidences; srt is subtitles.",
 )
-@click.option("--out", type=NEW_FOLDER, help="Write OUT/NAME.FORMAT for each recording instead of printing.")
+@click.option("--out", type=NEW_FOLDER, help="Write OUT/NAME.FORMAT for each recording. A stopped run goes on.")
 @click.option("--utt2spk", type=EXISTING_FILE, help="Lines of 'name speaker'.")
 @click.option("--speaker", metavar="NAME", help="One person speaks in all the recordings.")
 @nj_option("Speakers at once; by default, one for each core.")
@@ -48,28 +46,12 @@ def transcribe(
     """
     if utt2spk and speaker:
         raise click.UsageError("Give either --utt2spk or --speaker.")
-    from bayesctx.formats.text import write_lines
-    from bayesctx.system.outputs import file_name
-    from bayesctx.system.transcribe import gather, transcribe_all
+    from bayesctx.system.transcribe import gather, write_transcripts
 
-    utterances, failures = gather(audio, config, utt2spk, speaker), 0
+    utterances = gather(audio, config, utt2spk, speaker)
     if form == "srt" and len(utterances) > 1 and not out:
         raise click.UsageError("Subtitles for several recordings need --out, for a file each.")
-    if form == "ctm":  # sclite needs them sorted
-        utterances.sort(key=lambda each: each.id)
-    paths = {each.id: out / file_name(each.id, _SUFFIXES[form]) for each in utterances} if out else {}
-    if taken := next((path for path in paths.values() if path.exists()), None):
-        raise InputError("this file would be overwritten", taken, remedy="Remove it, or choose another --out.")
-    for outcome in transcribe_all(system, utterances, config, nj or usable_cores()):
-        if isinstance(outcome, InputError):
-            click.echo(f"error: {outcome}", err=True)
-            failures += 1
-        elif out:
-            out.mkdir(parents=True, exist_ok=True)
-            write_lines(paths[outcome.name], outcome.lines(form))
-        else:
-            click.echo("".join(f"{line}\n" for line in outcome.lines(form)), nl=False)
-    if failures:
+    if write_transcripts(system, utterances, form, out, config, nj or usable_cores()):
         sys.exit(1)
 
 

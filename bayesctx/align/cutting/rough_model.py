@@ -36,10 +36,12 @@ _FIRST_PHONE = ANY_SPEECH + STATES_PER_PHONE
 _CEPSTRA = 12
 _QUIET = 0.3  # of the way from a recording's quietest frames to its loudest, in log power
 _ACOUSTIC_SCALE = 0.3  # neighbouring frames repeat each other's evidence
+_UNWRITTEN_SPEECH = 0.4  # its likelihood between two words, relative to that of an unknown word
 _PAUSE_PROBABILITY, _PAUSE_SELF_LOOP = 0.15, 0.95
 _NOISE_STATES = 6  # of a word without a pronunciation
 _MOVE, _SETTLED = 6, 0.005  # training has settled when under this share of frames move by over so many states
-_BAND = 1200  # states; read speech passes about 22 a second
+_ADAPTATIONS, _ADAPTATION_PRIOR = 2, 10_000  # iterations, and the frames that the trained model counts for
+_BAND, _WIDE_BAND = 1200, 6000  # states; read speech passes about 22 a second
 _PRIOR_FRAMES = 10.0  # of all speech, in each Gaussian
 _VARIANCE_FLOOR = 0.05  # the features have unit variance
 
@@ -175,7 +177,7 @@ class RoughModel:
         likelihoods = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -60.0))
         likelihoods[:, ANY_SPEECH] = likelihoods[:, _FIRST_PHONE:] @ (counts / counts.sum())
         silences = 0.5 * likelihoods[:, :2]
-        unwritten = self.is_tolerant * likelihoods[:, ANY_SPEECH]
+        unwritten = _UNWRITTEN_SPEECH * self.is_tolerant * likelihoods[:, ANY_SPEECH]
         likelihoods[:, PAUSE] = silences.sum(axis=1) + unwritten
         at_ends = self.has_open_ends * likelihoods[:, ANY_SPEECH]
         likelihoods[:, _END_PAUSE] = silences.sum(axis=1) + np.maximum(unwritten, at_ends)
@@ -188,6 +190,24 @@ class RoughModel:
         columns = passage.outputs[found.state]
         ratios = scores.likelihoods[np.arange(len(columns)), columns] / scores.likelihoods[:, ANY_SPEECH]
         return Followed(found.state, found.certainty, np.log(ratios), columns >= _FIRST_PHONE)
+
+    def accumulate(self, passage: Passage, path: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The E step in a band around a path (T,): the moments (P, 2D + 1), and the new path."""
+        scores = self.score(passage.frames)
+        occupancy, path, _ = chain_posteriors(passage.chain, scores.likelihoods, path, width)
+        occupancy[:, :2] = occupancy[:, PAUSE, None] * scores.silence_shares
+        return _moments(occupancy, passage.frames), path
+
+    def adapt_and_follow(self, passage: Passage) -> tuple[Followed, float]:
+        """Follow a passage that training may not have heard, after MAP adaptation to it. Also gives its `chance_fit`."""
+        model, path, width = self, passage.even_path, _WIDE_BAND
+        prior = self.moments * min(_ADAPTATION_PRIOR / max(self.moments[:, 0].sum(), 1), 1)
+        for _ in range(_ADAPTATIONS):
+            moments, moved_to = model.accumulate(passage, path, width)
+            # A path that has moved far may have been held back by the band's edge.
+            width = _WIDE_BAND if np.abs(moved_to - path).max() > width / 3 else _BAND
+            model, path = replace(self, moments=prior + moments), moved_to
+        return model.follow(passage, path, width), model.chance_fit(passage, path)
 
     def chance_fit(self, passage: Passage, path: np.ndarray) -> float:
         """The `Followed.fit` of the passage's words in a random order."""
@@ -220,12 +240,9 @@ def _reestimated(model: RoughModel, passages: Sequence[Passage], most: int) -> t
     for _ in range(most):
         moments, moved = np.zeros_like(model.moments), 0
         for at, passage in enumerate(passages):
-            scores = model.score(passage.frames)
-            occupancy, path, _ = chain_posteriors(passage.chain, scores.likelihoods, paths[at], _BAND)
-            moved += int(np.sum(np.abs(path - paths[at]) > _MOVE))
+            own, path = model.accumulate(passage, paths[at], _BAND)
+            moments, moved = moments + own, moved + int(np.sum(np.abs(path - paths[at]) > _MOVE))
             paths[at] = path
-            occupancy[:, :2] = occupancy[:, PAUSE, None] * scores.silence_shares
-            moments += _moments(occupancy, passage.frames)
         has_settled = moved < _SETTLED * sum(map(len, paths))
         if has_settled and model.is_tolerant:
             break

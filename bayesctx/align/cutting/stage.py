@@ -37,7 +37,6 @@ log = logging.getLogger(__name__)
 LEFT_OUT_FILE = "left_out.tsv"
 _PASSAGES = BundleFormat("passages to cut", 1)
 _MODEL = BundleFormat("rough model", 1)
-_BAND = 6000  # states: about two minutes of speech on each side of the expected path
 _PIECE_SHARE = 0.25  # of least_fit, for one piece, whose fit varies more than a whole recording's
 _MISFIT = "its words do not fit the audio"
 _SHARD_SECONDS = 600.0
@@ -220,10 +219,7 @@ def _cut(task: _CutTask, path: Path) -> None:
 
 
 def _sentences(passage: Passage, tokens: Sequence[str], model: RoughModel, options: CuttingOptions) -> list[_Sentence]:
-    found = model.follow(passage, passage.even_path, _BAND)
-    if np.abs(found.state - passage.even_path).max() > _BAND / 3:  # the band may have held the path back
-        found = model.follow(passage, found.state, _BAND)
-    chance, sentences = model.chance_fit(passage, found.state), []
+    (found, chance), sentences = model.adapt_and_follow(passage), []
     is_its_text = found.fit() - chance >= options.least_fit
     for piece in cut_passage(passage, found, round(options.sentence_seconds / FRAME_SECONDS)) if is_its_text else ():
         start, end, fault = piece.start * FRAME_SECONDS, piece.end * FRAME_SECONDS, ""
