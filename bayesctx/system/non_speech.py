@@ -31,7 +31,7 @@ _LEVEL_SECONDS = 0.05, 0.4  # Change between these two time scales counts as a s
 # A confidence is scaled by 0 at the first value of a pair, rising to 1 at the second. The better a model tells phones
 # apart, the more its ranks move in any sound. Gaussians are therefore judged by how many phones they were trained on.
 _TRAINING_PHONES = 40_000, 400_000  # about one hour, and ten
-_GAUSSIAN_LIKENESS = (0.065, 0.095), (0.085, 0.125)  # at those two sizes
+_GAUSSIAN_LIKENESS = (0.075, 0.098), (0.085, 0.125)  # at those two sizes
 _NETWORK_LIKENESS = 0.14, 0.2
 _LEVEL_SWING = 0.08, 0.14  # the root mean square, in log power
 

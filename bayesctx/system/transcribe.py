@@ -87,14 +87,16 @@ def transcribe_all(
             yield ready.pop(each.id)
 
 
-def read_speaker(system: System, utterances: Iterable[Utterance]) -> tuple[list[Speech], dict[str, InputError]]:
+def read_speaker(
+    system: System, utterances: Iterable[Utterance], *, for_aligning: bool = True
+) -> tuple[list[Speech], dict[str, InputError]]:
     """The recordings that can be read, and what is wrong with the others."""
     speech, errors = [], {}
     for each in utterances:
         try:
             if not each.audio:
                 raise InputError("there are features but no audio", remedy="Add wav.scp to the data directory.")
-            speech.append(system.read(each))
+            speech.append(system.read(each, for_aligning=for_aligning))
         except InputError as error:
             errors[each.id] = InputError(f"utterance {each.id}: {error.cause}", error.path, error.line, error.remedy)
     return speech, errors
@@ -111,7 +113,7 @@ def _in_folder(folder: Path, config: Config) -> Iterable[Utterance]:
 
 
 def _transcribe_speaker(system: System, utterances: Sequence[Utterance]) -> dict[str, Outcome]:
-    speech, errors = read_speaker(system, utterances)
+    speech, errors = read_speaker(system, utterances, for_aligning=False)
     return {**errors, **{each.name: each for each in system.transcribe_speaker(speech)}}
 
 

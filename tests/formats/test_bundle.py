@@ -61,3 +61,29 @@ def test_parts_share_a_bundle(path):
     part = make_dataclass("Part", ["values", "name"])(np.ones(2), "text")
     FORMAT.write(path, prefixed("a", array_fields(part)) | prefixed("ab", ARRAYS))
     assert list(FORMAT.read(path).under("a")) == ["values"]
+
+
+def test_no_changed_byte_changes_what_is_read(path):
+    whole, refused = path.read_bytes(), 0
+    for at in range(len(whole)):
+        path.unlink()
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x41]) + whole[at + 1 :])
+        try:
+            bundle = FORMAT.read(path)
+        except InputError as error:
+            assert error.path == path
+            refused += 1
+        else:
+            assert bundle.meta == {"name": "é"} and bundle.arrays.keys() == ARRAYS.keys()
+            assert all(np.array_equal(bundle[name], array) for name, array in ARRAYS.items())
+    assert refused > len(whole) / 2
+
+
+def test_content_is_checked_once_for_each_state_of_a_file(path):
+    seen = []
+    checked = BundleFormat("toy", 2, lambda bundle: seen.append(bundle.meta))
+    checked.read(path)
+    checked.read(path)
+    FORMAT.write(path, ARRAYS, {"name": "e"})
+    checked.read(path)
+    assert seen == [{"name": "é"}, {"name": "e"}]

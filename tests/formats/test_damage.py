@@ -2,17 +2,26 @@
 
 import contextlib
 import gzip
+import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from shorten_encoder import encode_shorten, sphere_bytes
 
+from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.formats import htk_features, kaldi, mlf, mmf, nbest_text, slf, spans, sphere, text, textgrid, trn
 from bayesctx.formats.audio import read_audio
+from bayesctx.formats.bundle import BundleFormat
+from bayesctx.jobs.fingerprint import Digests, Inputs
+from bayesctx.jobs.manifest import Manifest
+from bayesctx.lm.ngram import NgramModel
+from bayesctx.rescore.settings import Settings
 
 SAMPLES = np.random.default_rng(0).integers(-999, 999, 200).astype(np.int16)
 FRAMES = SAMPLES[:12].reshape(4, 3) / 7
@@ -32,6 +41,7 @@ MODELS = mmf.Mmf(
     {"a": mmf.MmfModel(("s",), "t")},
 )
 LATTICE = slf.SlfLattice("u", [0, 1, 2], [slf.SlfLink(0, 1, "é", -1, -2, -3, 1), slf.SlfLink(1, 2, None)], 0, 2)
+BUNDLE = BundleFormat("toy", 1)
 
 
 def write_nbest(path):
@@ -46,6 +56,10 @@ PARSERS = {
     "shorten": (lambda path: path.write_bytes(SHORTENED), read_audio),
     "ark": (lambda path: kaldi.write_ark(path, [("a", FRAMES)]), lambda path: list(kaldi.read_ark(path))),
     "text_ark": (lambda path: path.write_text("a  [\n 1 2\n 3 4 ]\n"), lambda path: list(kaldi.read_ark(path))),
+    "bundle": (lambda path: BUNDLE.write(path, {"a": FRAMES, "b": SAMPLES[:3]}, {"c": 1}), BUNDLE.read),
+    "arpa": (NgramModel.isolated(["a", "é"]).write_arpa, NgramModel.from_arpa),
+    "toml": (lambda path: path.write_text("[decode]\nbeam = 9.0\n"), lambda path: Config.load([path])),
+    "settings": (lambda path: shutil.copy(Path(__file__).parents[1] / "stored/1/settings.json", path), Settings.load),
     "scp": (lambda path: path.write_text("a x.ark:2\nb x.ark:40\n"), kaldi.read_scp),
     "htk": (
         lambda path: htk_features.write_htk_features(path, htk_features.HtkFeatures(FRAMES, 0.01, "MFCC_C")),
@@ -109,3 +123,23 @@ def test_a_flipped_bit_in_shorten_data_is_nearly_always_noticed(samples):
         with contextlib.suppress(InputError):
             misread += not np.array_equal(read_audio(path).samples, SAMPLES)
     assert misread <= 2  # SPHERE's checksum is a plain sum
+
+
+JSON = st.recursive(
+    st.none() | st.integers() | st.sampled_from(["a", "b/c"]),
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.sampled_from(["a", "b/c"]), inner),
+    max_leaves=5,
+)
+
+
+@given(table=JSON)
+@example(table={"a": []})
+@example(table={"a": "ab"})
+@example(table={"a": 1})
+def test_a_manifest_of_any_shape_only_costs_work(tmp_path_factory, table):
+    out = tmp_path_factory.mktemp("out")
+    (out / ".bayesctx").mkdir()
+    (path := out / ".bayesctx/stage.json").write_text(json.dumps({"version": 1, "outputs": table, "files": table}))
+    manifest = Manifest(out, "stage", digests := Digests(path))
+    assert not manifest.is_current(Inputs([], {}, out, digests))
+    assert all(isinstance(digest, str) for digest in manifest.portable_digests().values())

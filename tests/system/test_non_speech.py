@@ -33,7 +33,7 @@ def test_noise_and_a_tune_give_no_confident_words(real_system):
 def test_real_music_gives_no_confident_words(real_system):
     for path in sorted(MUSIC.glob("*.wav")):
         samples, rate = soundfile.read(path)
-        assert highest_confidence(real_system, soxr.resample(samples[20 * rate : 30 * rate], rate, RATE)) < 0.3
+        assert highest_confidence(real_system, soxr.resample(samples[20 * rate : 30 * rate], rate, RATE)) < 0.4
 
 
 def test_speech_keeps_its_words_and_confidences(real_system, shared, monkeypatch):

@@ -19,6 +19,7 @@ from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.ragged import offsets_of, ranges
+from bayesctx.formats.schema import Integers, Offsets, Reals, check_arrays, expect
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.kernels import kernel
 from bayesctx.lang.phones import ALONE, BEGIN, FILLERS, PLACES
@@ -36,7 +37,16 @@ from bayesctx.train.gmm.fit_mixture import MixtureOptions, fit_mixture
 log = logging.getLogger(__name__)
 ACCUMULATORS_FILE = "accumulators.npz"
 STATES, ROWS = 3, 4  # of a phone
-_FORMAT = BundleFormat("word accumulators", 1)
+_ARRAYS = {
+    "word_offsets": Offsets("words+1", into="phones", shortest=1),
+    "phones": Integers("phones"),
+    "samples": Integers("words"),
+    "frames": Integers("rows"),
+    "row_offsets": Offsets("rows+1", into="counts"),
+    "gaussians": Integers("counts"),
+    "counts": Reals("counts", least=0),
+}
+_FORMAT = BundleFormat("word accumulators", 1, lambda bundle: _check_accumulators(bundle.arrays))
 _SAMPLE = BundleFormat("sample of frames", 1)
 _CODEBOOK = BundleFormat("codebook", 1)
 _PRIOR_FRAMES = 10.0  # Each phone's weights get this many frames of the codebook's own, so that none is zero.
@@ -139,6 +149,11 @@ class WordAccumulators:
     def load(cls, path: Path) -> "WordAccumulators":
         """Map the file `path` into memory."""
         return cls(**_FORMAT.read(path).arrays)
+
+
+def _check_accumulators(arrays: dict[str, np.ndarray]) -> None:
+    sizes = check_arrays(arrays, _ARRAYS)
+    expect(sizes["rows"] == ROWS * sizes["phones"], "its rows do not fit its phones")
 
 
 def accumulate_words(
