@@ -17,7 +17,7 @@ SECTIONS = {
     "Start here": "recipe transcribe align",
     "Prepare data": """
         prepare-corpus prepare-lang prepare-lm train-lm list-words validate subset-data combine-data perturb-speed
-        describe-data unseen-sentences train-g2p g2p""",
+        cut-recordings describe-data unseen-sentences train-g2p g2p""",
     "Extract features": "common-rate mfcc",
     "Train": "train-mono train-tri force-align list-components train-component train-mixtures",
     "Decode": "make-graph search-settings decode make-nbest show-nbest rescore-acoustics choose-lattices",

@@ -3,11 +3,13 @@
 #
 #   recipes/custom/run.sh --corpus my-recordings --work exp/custom
 #
-# The corpus holds train, dev and test, each a Kaldi data directory or a folder of audio with same-named .txt or .lab
-# files. Or it is one such folder, and dev and test are held out of it, by speaker where it has enough of them.
-# Without --lexicon, letters serve as phones. Without --arpa, the language model is estimated from the transcripts.
+# The corpus holds train, dev and test, each a Kaldi data directory, Common Voice, or a folder of audio with same-named
+# transcripts (.txt, .lab, .TextGrid, .eaf, .srt or .vtt). Or it is one such folder, and dev and test are held out of it,
+# by speaker where it has enough of them. Long recordings are cut into sentences. Without --lexicon, letters serve as
+# phones; with it, the words that it lacks are guessed. Without --arpa, the language model is estimated from the transcripts.
 #
-#   --language CODE           such as tr, where the language decides how letters change case
+#   --tier NAMES              the tiers that hold speech, with commas; by default, their names decide
+#   --language CODE           such as es or tr: numbers in digits are read as words, and letters change case by its rules
 #   --scoring-unit word|char  what errors are counted in; char suits a script without spaces
 #   --probability-columns N   how many numbers stand between the lexicon's words and their phones, if they are bare 1s
 #
@@ -25,8 +27,8 @@ suited_experiments=(paper adapted polyphones)
 neural_experiments=(neural encoder)
 # shellcheck disable=SC2034
 pilot_search=yes # for the networks too
-own_options=(probability_columns language scoring_unit)
-probability_columns="" language="" scoring_unit=""
+own_options=(probability_columns language scoring_unit tier)
+probability_columns="" language="" scoring_unit="" tier=""
 start "$@"
 
 [[ $probability_columns =~ ^[0124]?$ ]] || die "--probability-columns takes 0, 1, 2 or 4, not '$probability_columns'."
@@ -39,12 +41,14 @@ if [[ -n $probability_columns$language$scoring_unit ]]; then
 fi
 
 if at_stage 0 "checks, and data directories"; then
-  bayesctx validate ${lexicon:+--lexicon "$lexicon"} "$corpus" >&2
-  bayesctx prepare-corpus custom ${lexicon:+--lexicon "$lexicon"} "$corpus" data
+  given=(${lexicon:+--lexicon "$lexicon"} ${tier:+--tier "$tier"})
+  bayesctx validate ${given[@]+"${given[@]}"} "$corpus" >&2
+  sentences=$(bayesctx cut-recordings ${given[@]+"${given[@]}"} "$corpus" cut) # the corpus itself, if nothing in it is long
+  bayesctx prepare-corpus custom ${given[@]+"${given[@]}"} "$sentences" data
 fi
 if at_stage 1 "lexicon and language model"; then
   if [[ -n $lexicon ]]; then
-    bayesctx prepare-lang --lexicon "$lexicon" lang
+    bayesctx prepare-lang --lexicon "$lexicon" --guess-for data/train lang
     if [[ -n $arpa ]]; then
       bayesctx prepare-lm "$arpa" lm
     else

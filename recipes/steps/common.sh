@@ -74,6 +74,8 @@ parse_options() {
       work | lexicon | arpa) printf -v "$name" %s "$(absolute "$value")" ;;
       encoder) if [[ -d $value ]]; then encoder=$(absolute "$value"); else encoder=$value; fi ;;
       nj | cmd | stage | stop_stage | experiments) printf -v "$name" %s "$value" ;;
+      tier) [[ " ${own_options[*]:-} " == *" tier "* ]] || die "--tier is not an option. See --help."
+        tier+=${tier:+,}$value ;;
       *) [[ " ${own_options[*]:-} " == *" $name "* ]] || die "--${name//_/-} is not an option. See --help."
         printf -v "$name" %s "$value" ;;
     esac
