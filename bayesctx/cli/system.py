@@ -12,7 +12,6 @@ from bayesctx.config import Config
 from bayesctx.jobs.options import JobOptions, usable_cores
 
 
-
 @command("transcribe", example="--format srt exp/custom/final interview.mp3")
 @click.argument("system", type=EXISTING_FOLDER)
 @click.argument("audio", type=EXISTING, nargs=-1, required=True)

@@ -17,7 +17,7 @@ from bayesctx.lang.phones import PLACES
 from bayesctx.model.context import CENTRE, HIDDEN, WIDTH, Context, ContextCounts, window_keys
 
 POSITIONS = 3  # states in the path of a centre phone
-_BACK_OFF_FRAMES = 20.0  # frames' worth of the prior with one condition fewer that each count is smoothed with
+_BACK_OFF_FRAMES = 300.0  # frames' worth of the prior with one condition fewer that each count is smoothed with
 
 
 class Factor(NamedTuple):

@@ -52,7 +52,7 @@ def plain_prior(factor, row):
         columns = [CENTRE, *factor.condition_columns[:count]]
         alike = (HEARD[:, columns] == row[columns]).all(axis=1)
         seen = HEARD_FRAMES[alike & (HEARD[:, target] == row[target])].sum()
-        probability = (seen + 20 * probability) / (HEARD_FRAMES[alike].sum() + 20)
+        probability = (seen + 300 * probability) / (HEARD_FRAMES[alike].sum() + 300)
     return probability
 
 
