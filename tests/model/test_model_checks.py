@@ -1,4 +1,4 @@
-"""Every array of every kind of model is checked: the finished system of the damage tests has only trees and mixtures."""
+"""Every array of every kind of model is checked. The damaged systems have only trees and mixtures."""
 
 import json
 
@@ -47,7 +47,7 @@ def test_each_array_must_be_there_in_shape_and_in_range(kind, tmp_path):
         header, arrays = json.loads(stored["meta.json"]), {name: stored[name] for name in stored if name != "meta.json"}
     for name, array in arrays.items():
         changes = [{}, {name: array[None]}, {name: array.astype(np.float16)}]
-        if array.size:
+        if array.size and name != "tying.nodes":  # A tree may have nodes that nothing leads to.
             changes.append({name: np.concatenate([array, array])})
         if array.dtype.kind in "if":
             changes.append({name: np.full_like(array, np.nan if array.dtype.kind == "f" else -7)})

@@ -186,6 +186,10 @@ def build_units(vocabulary: Path, lang_dir: Path, accumulators: Path, out: Path,
     lang, phones = Lang.load(lang_dir), AcousticModel.load(accumulators / MODEL_FILE)
     stored, words = WordAccumulators.load(accumulators / ACCUMULATORS_FILE), read_vocabulary(vocabulary, lang)
     phones.check_phones(lang.phones, lang_dir)
+    width = shared_outputs(phones).weights.shape[1]
+    if stored.gaussians.max(initial=0) >= width or stored.phones.max(initial=0) >= len(phones.phones):
+        remedy = "Run 'bayesctx accumulate-words' again."
+        raise InputError("these counts belong to another model", accumulators / ACCUMULATORS_FILE, remedy=remedy)
 
     def build(stage: Stage) -> None:
         prons = [(lang.words[word], pron) for word in words for pron in range(*lang.word_prons[word : word + 2])]
