@@ -53,7 +53,8 @@ def check_inside(name: str, source: Path, remedy: str, *, nested: bool = False) 
     With `nested`, the name may pass through subfolders, as ``features/feats.ark`` does.
     """
     parts = name.split("/")
-    if "\0" in name or not {"", ".", ".."}.isdisjoint(parts) or (len(parts) > 1 and not nested):
+    is_unusable = any(each == "\0" or "\ud800" <= each < "\udc80" or "\udcff" < each <= "\udfff" for each in name)
+    if is_unusable or not {"", ".", ".."}.isdisjoint(parts) or (len(parts) > 1 and not nested):
         raise InputError(f"{name!r} is not the name of something inside its folder", source, remedy=remedy)
 
 
@@ -89,13 +90,19 @@ def read_record(path: Path, *, refuse_newer: bool = False) -> dict[str, Any]:
     """
     try:
         record = json.loads(path.read_bytes())
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         return {}
     version = record.pop("version", None) if isinstance(record, dict) else None
     if refuse_newer and isinstance(version, int) and version > _RECORD_VERSION:
         cause = f"this file has version {version}; this release reads up to {_RECORD_VERSION}"
         raise NewerFileError(cause, path, remedy="Upgrade bayesctx.")
     return record if version == _RECORD_VERSION else {}
+
+
+def digests_in(record: dict[str, Any], key: str) -> dict[str, list[Any]]:
+    """A record's table of file names, each with a list that ends in a digest. Damaged entries are left out."""
+    table = record[key] if isinstance(record.get(key), dict) else {}
+    return {name: row for name, row in table.items() if isinstance(row, list) and row and isinstance(row[-1], str)}
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import bayesctx
-from bayesctx.jobs.files import STATE, read_record, write_record
+from bayesctx.jobs.files import STATE, digests_in, read_record, write_record
 from bayesctx.jobs.portable import portable_digest
 
 _CLOCK_TICK_NS = 50_000_000
@@ -25,7 +25,7 @@ class Digests:
 
     def __init__(self, store: Path) -> None:
         self._store = store
-        self._stored = read_record(store).get("files", {})
+        self._stored = digests_in(read_record(store), "files")
         self._known: dict[str, list[Any]] = dict(self._stored)  # path: [size, mtime, ctime, digest]
         self._used: dict[str, list[Any]] = {}
         self._borrowed = {str(store.parent.parent)}
@@ -40,7 +40,7 @@ class Digests:
             if self._known.get(path, [])[:3] != signature:
                 self._borrow(os.path.dirname(path))
             if self._known.get(path, [])[:3] == signature:
-                digest: str = self._known[path][3]
+                digest: str = self._known[path][-1]
             else:
                 digest = digest_of(path)
         except OSError:
@@ -64,7 +64,7 @@ class Digests:
         while folder not in self._borrowed:
             self._borrowed.add(folder)
             for store in Path(folder, STATE).glob("*.digests"):
-                self._known |= read_record(store).get("files", {})
+                self._known |= digests_in(read_record(store), "files")
             folder = os.path.dirname(folder)
 
 

@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 
 from bayesctx.errors import InputError
-from bayesctx.jobs.files import STATE, check_inside, read_record, write_record
+from bayesctx.jobs.files import STATE, check_inside, digests_in, read_record, write_record
 from bayesctx.jobs.fingerprint import Digests, Inputs, digest_of
 from bayesctx.jobs.portable import portable_digest
 
@@ -23,7 +23,7 @@ class Manifest:
         record = read_record(self._path)
         self._fingerprint: str | None = record.get("fingerprint")
         # Each output has one digest, or several while publishing is under way.
-        self._outputs: dict[str, list[str]] = record.get("outputs", {})
+        self._outputs: dict[str, list[str]] = digests_in(record, "outputs")
         for output in self._outputs:
             check_inside(output, self._path, "Remove this file, and run the command again.", nested=True)
 
@@ -61,8 +61,8 @@ class Manifest:
         ours = {
             (name, digest)
             for manifest in self._path.parent.glob("*.json")
-            for name, digests in read_record(manifest).get("outputs", {}).items()
-            for digest in digests
+            for name, digests in digests_in(read_record(manifest), "outputs").items()
+            for digest in map(str, digests)
         }
         for name, digest in new.items():
             target = self._out / name
