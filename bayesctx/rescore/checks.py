@@ -61,7 +61,8 @@ def check_component_scores(bundle: Bundle) -> None:
 
 def belong_together(scores: Bundle, segments: Bundle) -> bool:
     """Whether a component's scores are of these segments."""
-    rows = (np.array_equal(*(each.arrays.get(f"{name}_at", ()) for each in (scores, segments))) for name in _SCORES)
+    names = [f"{name}_at" for name in _SCORES]
+    rows = (np.array_equal(scores.arrays.get(name, ()), segments.arrays.get(name, ())) for name in names)
     return scores.meta["checksum"] == segments.meta["checksum"] and all(rows)
 
 
