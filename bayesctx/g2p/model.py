@@ -16,12 +16,13 @@ import numpy as np
 
 from bayesctx.formats.bundle import BundleFormat, prefixed
 from bayesctx.g2p.beam_search import best_sequences
+from bayesctx.g2p.checks import check_g2p_model
 from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.spelling import fold, is_tag
 from bayesctx.lm.ngram import NgramArrays
 
 MODEL_FILE = "g2p.npz"  # the model's name inside a folder
-_FORMAT = BundleFormat("G2P model", 1)
+_FORMAT = BundleFormat("G2P model", 1, check_g2p_model)
 _BEAM, _WIDTH = 12.0, 40  # natural-log units, and hypotheses
 _WIDTH_PER_PRONUNCIATION = 8  # several graphone sequences can give the same phones
 

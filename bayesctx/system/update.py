@@ -19,6 +19,7 @@ from bayesctx.lang.spelling import fold
 from bayesctx.lm.estimate import LmOptions, estimate
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.lm.prepare import read_sentences, read_vocabulary
+from bayesctx.system.checks import check_lexicon
 from bayesctx.system.parts import LANG, Parts
 
 log = logging.getLogger(__name__)
@@ -45,6 +46,8 @@ def update_system(source: Path, out: Path, changes: Changes, config: Config) -> 
 
     def build(stage: Stage) -> None:
         lang, wanted = Lang.load(source / LANG), read_vocabulary(changes.words) if changes.words else []
+        parts.model.check_phones(lang.phones, source / LANG)
+        check_lexicon(lang, parts.graph, source / LANG)
         if changes.lexicon:
             entries = read_lexicon(changes.lexicon, config.build("lexicon", LexiconOptions))
             lang = _with_entries(lang, entries, changes.lexicon, config)

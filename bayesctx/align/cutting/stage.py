@@ -39,7 +39,7 @@ _PASSAGES = BundleFormat("passages to cut", 1)
 _MODEL = BundleFormat("rough model", 1)
 _PIECE_SHARE = 0.25  # of least_fit, for one piece, whose fit varies more than a whole recording's
 _MISFIT = "its words do not fit the audio"
-_SHARD_SECONDS = 600.0
+_SHARD_SECONDS, _TRAINABLE_SECONDS = 600.0, 120.0
 _HIGHEST_RATE = 16000
 _TABLES = ("cutting", "audio", "mfcc", "text", "lexicon", "guessing", "g2p")  # that change the result
 
@@ -124,7 +124,9 @@ def cut_recordings(
         shards = zip(files, ([at for at in group if at in sentences] for group in groups), strict=True)
         for path in stage.map("cut", _cut, [_CutTask(file, own, model, options) for file, own in shards if own]):
             sentences |= {at: [_Sentence(*each) for each in found] for at, found in json.loads(path.read_bytes())}
-        _publish(stage.out, parts, {utterances[at]: sentences[at] for at in long}, corpus)
+        # An utterance that could not be cut stays whole if it is short enough for training to try it.
+        cut = (at for at in long if seconds[at] > _TRAINABLE_SECONDS or not all(each.fault for each in sentences[at]))
+        _publish(stage.out, parts, {utterances[at]: sentences[at] for at in cut}, corpus)
 
     files = dict.fromkeys(Path(utterances[at].audio) for at in sorted({*long, *learnt}))
     settings = {table: config[table] for table in _TABLES} | {"sets": parts, "rate": rate}
