@@ -1,4 +1,4 @@
-"""The commands of docs/your-own-data.md and the example of docs/python.md, and the recipe's other inputs."""
+"""The commands of docs/your-own-data.md and docs/alignment.md, the example of docs/python.md, and other inputs."""
 
 import os
 import re
@@ -6,15 +6,18 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import soundfile
 import soxr
-from tiny import RATE, write_corpus
+from tiny import LEXICON, RATE, WORDS, speak, write_corpus
 
 from bayesctx import BayesctxError, System
 from bayesctx.corpus.published.demo import fetch_prompts
 from bayesctx.evaluate.results import read_results
 from bayesctx.evaluate.scoring import score_files
+from bayesctx.formats.textgrid import read_textgrid
+from bayesctx.formats.turns import read_annotation
 
 pytestmark = pytest.mark.slow
 DOCS = Path(__file__).parents[2] / "docs"
@@ -32,11 +35,41 @@ def shell(script, folder):
     ).stdout
 
 
-def test_the_tutorial(tmp_path):
+@pytest.fixture
+def prompts(tmp_path):
     try:
         fetch_prompts(tmp_path / "download", "es")
     except BayesctxError as error:
         pytest.skip(f"needs the Spanish prompts: {error}")
+
+
+@pytest.mark.usefixtures("prompts")
+def test_the_alignment_tutorial(tmp_path):
+    shell(blocks("alignment.md", "sh"), tmp_path)
+    assert len(list(tmp_path.glob("work/aligned/*.TextGrid"))) == len(list(tmp_path.glob("recordings/*/*.wav")))
+    for path in ("session-aligned/call.TextGrid", "session-for-elan/call.eaf"):
+        tiers = {tier.name: [span.text for span in tier.labelled] for tier in read_annotation(tmp_path / path).tiers}
+        assert list(tiers) == ["Allison", "translation", "words", "phones"]
+        assert [" ".join(tiers["words"])] == tiers["Allison"] and "".join(tiers["phones"]).startswith("marquecuatro")
+
+
+def test_the_align_recipe_trains_on_long_recordings_and_guesses_a_word(tmp_path):
+    random, corpus = np.random.default_rng(0), tmp_path / "my corpus"
+    corpus.mkdir()
+    texts = {name: random.choice(WORDS, (50, 5)) for name in ("a", "b")}
+    for name, sentences in texts.items():
+        soundfile.write(corpus / f"{name}.wav", np.concatenate([speak(words, random) for words in sentences]), RATE)
+        (corpus / f"{name}.txt").write_text(" ".join(sentences.flat))
+    (tmp_path / "lexicon").write_text("".join(f"{word} {phones}\n" for word, phones in LEXICON if word != "mask"))
+    shell("bayesctx recipe align --corpus 'my corpus' --work 'my work' --lexicon lexicon --nj 1", tmp_path)
+    assert (tmp_path / "my work/lang/guessed_words.txt").read_text() == "mask m a s k\n"
+    for name, sentences in texts.items():
+        words = read_textgrid(tmp_path / f"my work/aligned/{name}.TextGrid")["words"]
+        assert [word.text for word in words] == list(sentences.flat)
+
+
+@pytest.mark.usefixtures("prompts")
+def test_the_tutorial(tmp_path):
     shell(blocks("your-own-data.md", "sh"), tmp_path)
     best = next(each for each in read_results(tmp_path / "work") if (each.system, each.set) == ("best", "test"))
     errors = score_files(tmp_path / "work/data/test", tmp_path / "hyp.txt").total.errors
