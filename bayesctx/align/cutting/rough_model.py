@@ -199,7 +199,7 @@ class RoughModel:
         return _moments(occupancy, passage.frames), path
 
     def adapt_and_follow(self, passage: Passage) -> tuple[Followed, float]:
-        """Follow a passage that training may not have heard, after MAP adaptation to it. Also gives its `chance_fit`."""
+        """Follow a passage, which training may not have heard, after MAP adaptation. Also gives its `chance_fit`."""
         model, path, width = self, passage.even_path, _WIDE_BAND
         prior = self.moments * min(_ADAPTATION_PRIOR / max(self.moments[:, 0].sum(), 1), 1)
         for _ in range(_ADAPTATIONS):
