@@ -75,3 +75,8 @@ def test_a_recipe_s_defaults_lie_beneath_the_user_s_settings_and_do_not_count_as
     (tmp_path / "user").write_text("[decode]\nbeam = 13\n")
     config = Config.load([tmp_path / "user"], beneath=[tmp_path / "recipe"]).override({"decode": {"max_arcs": 9}})
     assert config.given("decode") == {"beam": 13, "max_arcs": 9} and config["decode"]["lm_weight"] == 12
+
+
+def test_a_file_may_replace_a_composition_of_the_defaults(tmp_path):
+    (tmp_path / "mine.toml").write_text('[compositions]\ncontrol = [["L2", 1], ["R2", 1], ["C1", -1]]\n')
+    assert Config.load([tmp_path / "mine.toml"])["compositions"]["control"] == [["L2", 1], ["R2", 1], ["C1", -1]]

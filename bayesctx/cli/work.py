@@ -18,7 +18,7 @@ _RECIPES = sorted(path.parent.name for path in shipped_folder("recipes").glob("*
 def recipe(name: str, options: tuple[str, ...]) -> None:
     """Run recipes/NAME/run.sh from wherever bayesctx is installed.
 
-    NAME is accents, align, an4, custom, demo, librispeech, timit or wsj. 'bayesctx recipe NAME --help' lists its options.
+    NAME is accents, align, an4, custom, demo, librispeech, timit or wsj. Put --help after NAME to list its options.
     """
     script = shipped_folder("recipes") / name / "run.sh"
     os.execvpe("bash", ["bash", str(script), *options], os.environ | {"BAYESCTX_PYTHON": sys.executable})
