@@ -45,7 +45,8 @@ def test_a_band_around_the_path_loses_nothing():
 
 
 def test_vowels_are_found_from_text_alone():
-    text = "en un lugar de la mancha de cuyo nombre no quiero acordarme no ha mucho tiempo que vivia un hidalgo y a"
+    text = """mi amiga vive en una casa bonita cerca del mar y cada domingo camina con su primo hasta el molino donde
+        miran los barcos y comen pan con limon sin decir nada si el camino les parece dificil o largo a pie"""
     is_vowel = likely_vowels([np.frombuffer(word.encode(), np.uint8) for word in text.split()], 128)
     assert [letter for letter in "acdeilmnor" if is_vowel[ord(letter)]] == list("aeio")
 

@@ -36,7 +36,9 @@ _FIRST_PHONE = ANY_SPEECH + STATES_PER_PHONE
 _CEPSTRA = 12
 _QUIET = 0.3  # of the way from a recording's quietest frames to its loudest, in log power
 _ACOUSTIC_SCALE = 0.3  # neighbouring frames repeat each other's evidence
-_UNWRITTEN_SPEECH = 0.4  # its likelihood between two words, relative to that of an unknown word
+# The likelihood of speech that the text lacks, relative to that of an unknown word. It is higher at the ends, so that
+# the first words are not picked out of a spoken title.
+_UNWRITTEN_SPEECH, _UNWRITTEN_END = 0.4, 0.55
 _PAUSE_PROBABILITY, _PAUSE_SELF_LOOP = 0.15, 0.95
 _NOISE_STATES = 6  # of a word without a pronunciation
 _MOVE, _SETTLED = 6, 0.005  # training has settled when under this share of frames move by over so many states
@@ -179,8 +181,8 @@ class RoughModel:
         silences = 0.5 * likelihoods[:, :2]
         unwritten = _UNWRITTEN_SPEECH * self.is_tolerant * likelihoods[:, ANY_SPEECH]
         likelihoods[:, PAUSE] = silences.sum(axis=1) + unwritten
-        at_ends = self.has_open_ends * likelihoods[:, ANY_SPEECH]
-        likelihoods[:, _END_PAUSE] = silences.sum(axis=1) + np.maximum(unwritten, at_ends)
+        at_ends = (1.0 if self.has_open_ends else _UNWRITTEN_END * self.is_tolerant) * likelihoods[:, ANY_SPEECH]
+        likelihoods[:, _END_PAUSE] = silences.sum(axis=1) + at_ends
         return Scores(likelihoods, silences / likelihoods[:, PAUSE, None])
 
     def follow(self, passage: Passage, path: np.ndarray, width: int) -> Followed:
