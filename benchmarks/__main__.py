@@ -8,10 +8,10 @@ from pathlib import Path
 import click
 from threadpoolctl import threadpool_limits
 
-from benchmarks import beams, features, gaussians, scaling, search, sphinx
+from benchmarks import alignment, beams, features, gaussians, scaling, search, sphinx
 from benchmarks.measure import Row
 
-_USUAL = ("start-up", "features", "gaussians", "search", "beams", "cores", "an4")
+_USUAL = ("start-up", "features", "gaussians", "search", "beams", "cores", "an4", "alignment")
 _NEED_WORK = ("search", "beams", "cores", "data")
 
 
@@ -20,9 +20,11 @@ _NEED_WORK = ("search", "beams", "cores", "data")
 @click.option("--work", type=Path, default="exp/demo", show_default=True, help="A finished recipe's work folder.")
 @click.option("--an4", type=Path, help="The AN4 corpus. [default: data/an4 under BAYESCTX_SHARED]")
 @click.option("--picture", type=Path, help="Where the plot over beams goes. [default: WORK/beams.png]")
-def main(names: tuple[str, ...], work: Path, an4: Path | None, picture: Path | None) -> None:
+@click.option("--mfa", type=Path, default="exp/mfa", show_default=True, help="Where MFA's results are kept.")
+def main(names: tuple[str, ...], work: Path, an4: Path | None, picture: Path | None, mfa: Path) -> None:
     """Time each stage beside its peers. With no NAMES, run all but 'data', which trains on ten copies of the corpus."""
-    work, corpus = work.resolve(), (an4 or Path(os.environ.get("BAYESCTX_SHARED", ".")) / "data/an4").resolve()
+    shared = Path(os.environ.get("BAYESCTX_SHARED", "."), "data").resolve()
+    work, corpus = work.resolve(), (an4 or shared / "an4").resolve()
     benchmarks: dict[str, Callable[[Path], list[Row]]] = {
         "start-up": scaling.start_up,
         "features": lambda _: features.run(),
@@ -32,12 +34,15 @@ def main(names: tuple[str, ...], work: Path, an4: Path | None, picture: Path | N
         "cores": lambda scratch: scaling.cores(work, scratch),
         "data": lambda scratch: scaling.data(work, scratch),
         "an4": lambda scratch: sphinx.run(corpus, scratch),
+        "alignment": lambda scratch: alignment.run(shared, mfa.resolve(), scratch),
     }
     for name in names or _USUAL:
         if name in _NEED_WORK and not (work / "tri/graph").is_dir():
             click.echo(f"{name} is left out: {work} has no tri/graph. Run 'make demo', or give --work.")
         elif name == "an4" and not corpus.is_dir():
             click.echo("an4 is left out: give the corpus with --an4.")
+        elif name == "alignment" and not (shared / "boundaries").is_dir():
+            click.echo("alignment is left out: BAYESCTX_SHARED lacks data/boundaries and data/librispeech.")
         else:
             with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
                 for label, value, unit in benchmarks[name](Path(scratch)):

@@ -1,11 +1,12 @@
-"""A speaker's fMLLR transform from their transcripts, which is both surer and quicker than recognising the speech."""
+"""Adapting to a speaker by where their words were found, which is surer and quicker than recognising the speech."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from bayesctx.align.matching import Said
-from bayesctx.features.speech import Frames
+from bayesctx.align.matching import GAP, Said, word_count
+from bayesctx.features.speech import Frames, Speech
 from bayesctx.lang.phones import SILENCE
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.search.forced import align_phones
@@ -14,6 +15,28 @@ from bayesctx.train.gmm.posteriors import StatePosteriors
 
 _RUN_WORDS = 60  # whose frames are held at once
 _UPDATES = 2
+_MOST_SKIPPED, _MOST_IN_GAPS = 0.05, 0.2  # shares of the words and of the frames
+_MEAN_SECONDS = 3.0
+_NEAR_WORD_SECONDS = 0.1
+_AWAY_WEIGHT = 0.01
+
+
+def fits_badly(speech: Speech, matched: Sequence[Said], words: int) -> bool:
+    """Whether more was skipped, or left to the garbage model, than a slip in the transcript would explain."""
+    in_gaps = sum(said.bounds[-1] - said.bounds[0] for said in matched if said.word == GAP)
+    is_gappy = in_gaps > max(_MOST_IN_GAPS * len(speech), speech.frames_in(_MEAN_SECONDS))
+    return not speech.fault and bool(words) and (is_gappy or words - word_count(matched) > _MOST_SKIPPED * words)
+
+
+def locally_normalised(speech: Speech, matched: Sequence[Said]) -> Frames:
+    """The statics less their mean over the few seconds around each frame, in which the matched words count most."""
+    in_word = np.zeros(len(speech), np.bool_)
+    for said in matched:
+        in_word[int(said.bounds[0]) : int(said.bounds[-1])] = said.word != GAP
+    is_near = maximum_filter1d(in_word, 2 * speech.frames_in(_NEAR_WORD_SECONDS) + 1)
+    weights, width = np.where(is_near, 1, _AWAY_WEIGHT).astype(np.float32)[:, None], speech.frames_in(_MEAN_SECONDS)
+    means = uniform_filter1d(speech.statics * weights, width, axis=0) / uniform_filter1d(weights, width, axis=0)
+    return Frames(speech, lambda start, end: speech.statics[start:end] - means[start:end])
 
 
 def transcript_transform(

@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 
 from bayesctx.align.band import Band, expected_boundaries
 from bayesctx.align.chain import STATES, Chain
-from bayesctx.align.fine_frames import DIM, spectral_change
+from bayesctx.align.fine_frames import DIM
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
 from bayesctx.formats.schema import Offsets, Reals, check_arrays, expect, naming_damage
 from bayesctx.lang.phones import FILLERS, SILENCE
@@ -126,7 +126,7 @@ class BoundaryModel:
         after = np.repeat(np.arange(1, len(chain.phones)), widths[inner])
         steps = np.arange(len(after)) - (np.cumsum(widths[inner]) - widths[inner])[after - 1]
         frames = band.earliest[first_states[after]] + steps
-        weights = _CHANGE_WEIGHT * spectral_change(chain.statics)[frames]
+        weights = _CHANGE_WEIGHT * chain.change[frames].astype(np.float64)
         # A phone's other end is taken to stay where it is now.
         is_empty, columns = chain.is_empty, precedes_pause(chain).astype(int)
         left, right = after - 1 - is_empty[after - 1], after + is_empty[after]

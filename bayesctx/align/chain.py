@@ -6,13 +6,14 @@ A phone has `STATES` states and a pause has one.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesctx.align.band import Band
-from bayesctx.align.fine_frames import FineSpeech, fine_features
+from bayesctx.align.fine_frames import FineSpeech, fine_features, spectral_change
 from bayesctx.formats.ragged import offsets_of
 from bayesctx.lang.phones import ALONE, BEGIN, PLACES, SILENCE
 
@@ -37,6 +38,7 @@ class Chain:
     """N segments and their S states. Places are in fine frames from the chain's start, and need not be whole."""
 
     statics: np.ndarray  # (T, DIM / 2) not yet normalised
+    change: np.ndarray  # (T + 1,) their `spectral_change`
     mean: np.ndarray  # (DIM / 2,) of the speaker's phones
     frame_shift: float
     start: float  # the second at which frame 0 starts
@@ -49,12 +51,12 @@ class Chain:
         """(T, DIM)."""
         return fine_features(self.statics - self.mean)
 
-    @property
+    @cached_property
     def first_states(self) -> np.ndarray:
         """(N + 1,) offsets of the segments among the states."""
         return offsets_of(np.where(self.phones == SILENCE, 1, STATES))
 
-    @property
+    @cached_property
     def states(self) -> tuple[np.ndarray, np.ndarray]:
         """(S,) each: a state's segment, and its position there."""
         first = self.first_states
@@ -71,7 +73,7 @@ class Chain:
         """(T,) whether a frame now lies in a pause."""
         return np.repeat(self.phones == SILENCE, np.diff(np.rint(self.edges).astype(np.int64)))
 
-    @property
+    @cached_property
     def is_unheard(self) -> np.ndarray:
         """(N,) whether a segment is a pause between words that the rough alignment lacks."""
         return np.pad(np.diff(self.rough)[1:-1] == 0, 1)
@@ -153,4 +155,5 @@ def _chains(speech: FineSpeech, aligned: TimedPhones) -> Iterator[Chain]:
         edges[0], edges[-1] = 0, len(statics)
         first_states = offsets_of(np.where(segments == SILENCE, 1, STATES))
         boundaries = np.interp(np.arange(first_states[-1] + 1), first_states, edges)
-        yield Chain(statics, np.zeros(1, np.float32), fine.frame_shift, start, segments, rough, boundaries)
+        change, no_mean = spectral_change(statics).astype(np.float32), np.zeros(1, np.float32)
+        yield Chain(statics, change, no_mean, fine.frame_shift, start, segments, rough, boundaries)

@@ -14,14 +14,14 @@ from bayesctx.model.context import CENTRE
 from bayesctx.model.frame_scores import ComputedScores, FrameScores
 from bayesctx.model.interfaces import NO_STATE, Tying
 
-_SAMPLE = 400  # states: enough to find a quantile of their scores
+_SAMPLE = 200  # states: enough to find a quantile of their scores
 _BLOCK = 2000
 _SELF_LOOP = 0.6  # about that of a phone's state, so that transitions favour neither
 
 
 def garbage_scores(model: AcousticModel, frames: np.ndarray, rank_in_phones: float) -> np.ndarray:
     """Frames (T, D) -> (T,) the score of each one's k-th best state; k is the rank times the states in a phone."""
-    states = np.arange(0, model.state_count, max(model.state_count // _SAMPLE, 1), dtype=np.int32)
+    states = np.linspace(0, model.state_count - 1, min(model.state_count, _SAMPLE)).astype(np.int32)
     at = max(len(states) - 1 - round(rank_in_phones * len(states) / len(model.phones)), 0)
     blocks = (model.outputs.score(frames[first : first + _BLOCK], states) for first in range(0, len(frames), _BLOCK))
     return np.concatenate([np.partition(np.ascontiguousarray(block.T), at)[:, at].copy() for block in blocks])

@@ -7,7 +7,7 @@ can make even the right words lose to the usual one.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -40,7 +40,9 @@ _MISFIT = 8.0  # nats for each unit of gap_cost: a path that never falls further
 _GARBAGE_TRANSITION = 0.7  # nats a frame, since a path's costs include transitions
 _STEP_COST = 0.1  # of each further skipped word, and of each further sound in a gap
 _MAX_DEPTH = 4
-_RESCUED_SHARE = 0.9  # of the skipped words must fit at the second try: a few of any text fit by chance
+_RESCUED_SHARE = 0.9  # of the skipped words must fit at the second try
+_LEFT_OVER_SHARE = 0.15  # of their length may then be left in gaps
+_FEW_WORDS = 2  # so few are placed even beside a gap, since a cough or a click may be as long as they are
 _PAUSE_SECONDS = 0.1
 _MISMATCH = 3  # words more or fewer than written between two anchors; recognition errors seldom reach it
 _LONG_GAP_FACTOR = 3  # of gap_cost where a gap is certain: minutes of speech hold many words that fit by chance
@@ -76,6 +78,11 @@ class Said(NamedTuple):
         return expit(self.margins / np.diff(self.bounds))
 
 
+def word_count(matched: Iterable[Said]) -> int:
+    """How many are words, and not sounds in gaps."""
+    return sum(said.word != GAP for said in matched)
+
+
 class Matcher:
     """One utterance and its text."""
 
@@ -96,12 +103,12 @@ class Matcher:
         return np.concatenate([garbage_scores(self._plain_model, each, rank) for each in pieces])
 
     def _mended(self, matched: list[Said], by_force: bool) -> list[Said]:
-        """Search again for each run of skipped words, with the word on either side, whose edges may be wrong too."""
+        """Search again for each run of skipped words, with two words on either side, whose edges may be wrong too."""
         count, lenient = len(self.text.words), copy.copy(self)
         placed = [(-1, -1), *((at, said.word) for at, said in enumerate(matched) if said.word != GAP)]
         placed.append((len(matched), count))
         # Runs that are close share a stretch, since a word or two between them may have fitted by chance.
-        is_doubted = np.convolve(np.diff([word for _, word in placed]) > 1, np.ones(3))[1:-1] > 0
+        is_doubted = np.convolve(np.diff([word for _, word in placed]) > 1, np.ones(5))[2:-2] > 0
         lenient.garbage, mended = self.garbage.copy(), list(matched)
         for low, high in reversed(runs(is_doubted)):
             (before, first), (after, last) = placed[low], placed[high]
@@ -109,8 +116,7 @@ class Matcher:
             end = int(matched[after].bounds[0]) if after < len(matched) else len(self.frames)
             lenient.garbage[start:end] = self._garbage_scores(start, end, self.options.second_rank)
             found = list((lenient._force if by_force else lenient._match)(start, end, first + 1, last))
-            had = high - low - 1
-            if sum(said.word != GAP for said in found) - had >= _RESCUED_SHARE * (last - first - 1 - had):
+            if by_force or _is_rescued(found, high - low - 1, last - first - 1):
                 mended[before + 1 : after] = [self._against_own_garbage(said, lenient.garbage) for said in found]
         return mended
 
@@ -226,6 +232,16 @@ class Matcher:
             Said(word, path.phones[low:high], bounds[low : high + 1], margins[low:high])
             for word, (low, high) in zip(names[vocabulary.pron_word[path.labels]].tolist(), spans, strict=True)
         ]
+
+
+def _is_rescued(found: Sequence[Said], had: int, written: int) -> bool:
+    """Some words of any text fit by chance, but only the right text fits whole and leaves no speech over."""
+    in_gaps, in_words = (
+        sum(said.bounds[-1] - said.bounds[0] for said in found if (said.word == GAP) == is_gap)
+        for is_gap in (True, False)
+    )
+    is_whole = word_count(found) - had >= _RESCUED_SHARE * (written - had)
+    return is_whole and (written - had <= _FEW_WORDS or in_gaps <= _LEFT_OVER_SHARE * in_words)
 
 
 def _flexible_graph(count: int, options: MatchingOptions, may_stop: bool, may_skip: bool = True) -> NgramArrays:

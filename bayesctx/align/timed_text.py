@@ -39,7 +39,7 @@ def timed_alignment(matched: Sequence[Said], times: np.ndarray, text: SpokenText
         start, end = float(own_times[run[0]][0, 0]), float(own_times[run[-1]][-1, 1])
         if token == GAP:
             is_mute = speech.is_mute[matched[run[0]].bounds[0] : matched[run[-1]].bounds[-1]]
-            if np.sum(~is_mute) * speech.frame_shift >= _SHORTEST_GAP:
+            if np.mean(~is_mute) * (end - start) >= _SHORTEST_GAP:
                 gaps.append(Span("", start, end))
             continue
         confidence = float(np.concatenate([matched[at].confidences for at in run]).mean())

@@ -9,19 +9,17 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
-from bayesctx.align.adaptation import transcript_transform
+from bayesctx.align.adaptation import fits_badly, locally_normalised, transcript_transform
 from bayesctx.align.alignment import Alignment
 from bayesctx.align.boundary_training import train_boundary_model
 from bayesctx.align.chain import Chain, speaker_chains
 from bayesctx.align.fine_frames import FineSpeech, first_frame_start
-from bayesctx.align.matching import GAP, Matcher, MatchingOptions, Said
+from bayesctx.align.matching import Matcher, MatchingOptions, Said, word_count
 from bayesctx.align.spoken_text import SpokenText, TextReader
 from bayesctx.align.timed_text import rough_phones, timed_alignment
 from bayesctx.config import Config
 from bayesctx.errors import InputError
-from bayesctx.features.normalise import Totals
 from bayesctx.features.speech import Frames, Speech
 from bayesctx.features.transforms import apply_affine
 from bayesctx.lang.lang import Lang
@@ -29,9 +27,6 @@ from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.system.listener import Listener
 from bayesctx.system.parts import Parts
 from bayesctx.train.adaptation.fmllr import FmllrEstimator, spread_sample
-
-_NEAR_WORD_SECONDS = 0.25
-_LEAST_SPOKEN_SHARE = 0.7  # with less of the audio near words, its mean may be that of music or of someone else
 
 
 class Aligner:
@@ -66,33 +61,29 @@ class Aligner:
         return speaker_chains(fine, [rough_phones(*each, start) for each in zip(matched, speech, strict=True)])
 
     def _match_speaker(self, speech: Sequence[Speech], texts: Sequence[SpokenText]) -> list[list[Said]]:
-        statics = self._listener.normalised(speech)
-        matched = self._match_adapted(statics, texts, self._options)
-        pairs = list(zip(matched, texts, strict=True))
-        if all([said.word for said in each] == list(range(len(text.words))) for each, text in pairs):
-            return matched
-        totals = list(map(_near_words, speech, matched))
-        if sum(each.frames for each in totals) >= _LEAST_SPOKEN_SHARE * sum(each.totals.frames for each in speech):
-            return matched
-        if any(sum(said.word != GAP for said in each) < len(text.words) / 2 for each, text in pairs):
-            totals = list(
-                map(_near_words, speech, self._match_adapted(statics, texts, replace(self._options, strict=True)))
-            )
-        return self._match_adapted(self._listener.normalised(speech, totals), texts, self._options)
+        """Music or a second voice spoils a mean, so a recording that fits badly is tried again with a moving one."""
+        matched = self._match_adapted(self._listener.normalised(speech), texts)
+        for at, (each, text) in enumerate(zip(speech, texts, strict=True)):
+            if self._parts.model.features.get("normalise", "none") != "none" and fits_badly(
+                each, matched[at], len(text.words)
+            ):
+                (located,) = self._match_adapted([locally_normalised(each, [])], [text])
+                if word_count(located):
+                    (located,) = self._match_adapted([locally_normalised(each, located)], [text])
+                matched[at] = max(located, matched[at], key=word_count)
+        return matched
 
-    def _match_adapted(
-        self, statics: Sequence[Frames], texts: Sequence[SpokenText], options: MatchingOptions
-    ) -> list[list[Said]]:
+    def _match_adapted(self, statics: Sequence[Frames], texts: Sequence[SpokenText]) -> list[list[Said]]:
         parts = self._parts
         features = [each.through(self._listener.unadapted) for each in statics]
         if parts.adaptation and features:
-            first_pass, lenient = parts.adaptation.models.first_pass, replace(options, strict=False)
-            sample = spread_sample(map(len, features), parts.adaptation.fmllr.speaker_frames)
-            heard = [(features[at], self._match(first_pass, features[at], texts[at], lenient)) for at in sample]
-            matrix = transcript_transform(heard, first_pass, self._estimator, parts.adaptation.fmllr.speaker_frames)
+            first_pass, most_frames = parts.adaptation.models.first_pass, parts.adaptation.fmllr.speaker_frames
+            sample, options = spread_sample(map(len, features), most_frames), replace(self._options, strict=False)
+            heard = [(features[at], self._match(first_pass, features[at], texts[at], options)) for at in sample]
+            matrix = transcript_transform(heard, first_pass, self._estimator, most_frames)
             features = [each.through(partial(apply_affine, matrix), margin=0) for each in features]
         pairs = zip(map(self._listener.for_model, features), texts, strict=True)
-        return [self._match(parts.model, frames, text, options) for frames, text in pairs]
+        return [self._match(parts.model, frames, text, self._options) for frames, text in pairs]
 
     def _match(self, model: AcousticModel, frames: Frames, text: SpokenText, options: MatchingOptions) -> list[Said]:
         return [] if frames.speech.fault else Matcher(model, frames, text, options, self._listener.piece_frames).match()
@@ -101,14 +92,3 @@ class Aligner:
     def _estimator(self) -> FmllrEstimator:
         assert self._parts.adaptation
         return FmllrEstimator(self._parts.adaptation.models.model, self._parts.adaptation.fmllr)
-
-
-def _near_words(speech: Speech, matched: Sequence[Said]) -> Totals:
-    """What an utterance adds to a mean, counting only the frames in and beside its words."""
-    if speech.fault or not any(said.word != GAP for said in matched):
-        return speech.totals if speech.fault else Totals(np.zeros(speech.statics.shape[1]), 0, False)
-    in_word = np.zeros(len(speech), np.bool_)
-    for said in matched:
-        in_word[int(said.bounds[0]) : int(said.bounds[-1])] = said.word != GAP
-    counted = maximum_filter1d(in_word, 2 * speech.frames_in(_NEAR_WORD_SECONDS) + 1) & ~speech.is_mute
-    return Totals(speech.statics[counted].sum(axis=0, dtype=np.float64), int(counted.sum()), False)

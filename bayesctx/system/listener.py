@@ -12,7 +12,7 @@ from bayesctx.corpus.datadir import Utterance
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.front_end import FrontEnd
-from bayesctx.features.normalise import MeanPrior, Totals, means_to_subtract
+from bayesctx.features.normalise import MeanPrior, means_to_subtract
 from bayesctx.features.speech import Frames, ListeningOptions, Speech
 from bayesctx.system.parts import Parts
 from bayesctx.train.adaptation.adapt import SpeakerAdapter
@@ -41,13 +41,13 @@ class Listener:
         utterance = audio if isinstance(audio, Utterance) else utterance_of(Path(audio))
         return kind.read(utterance, self._front_end, self._audio).with_silence_filled()
 
-    def normalised(self, recordings: Sequence[Audio | Speech], totals: Sequence[Totals] | None = None) -> list[Frames]:
-        """The statics of one speaker's recordings, less their mean, which is that of `totals` if they are given."""
+    def normalised(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
+        """The statics of one speaker's recordings, less their mean."""
         if isinstance(recordings, str):
             raise InputError("the recordings are a single string", remedy="Give a list of them.")
         speech = [self.read(each) for each in recordings]
         speakers = ["faulty" if each.fault else "speaker" for each in speech]
-        means = means_to_subtract(self._front_end, totals or [each.totals for each in speech], speakers, self._prior)
+        means = means_to_subtract(self._front_end, [each.totals for each in speech], speakers, self._prior)
         return list(map(Frames.normalised, speech, means))
 
     def features(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:

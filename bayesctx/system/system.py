@@ -22,6 +22,7 @@ from bayesctx.rescore.rescorer import Rescorer
 from bayesctx.search.decode import LatticeDecoder
 from bayesctx.system.checks import check_lexicon
 from bayesctx.system.listener import Audio, Listener
+from bayesctx.system.non_speech import doubt_non_speech
 from bayesctx.system.outputs import Alignment, Hypothesis, Transcript
 from bayesctx.system.parts import LANG, Parts
 
@@ -144,6 +145,8 @@ class System:
             lattice = self._decoder.decode(scored_frames, speech.name)
             trunk_input = frames.between(start, end) if self._parts.trunk else None
             found = self._rescorer.recognise(lattice, scored_frames, trunk_input)
+            heard = scored_frames, speech.energy[start:end]
+            found = doubt_non_speech(found, lattice, self._decoder.weights, self._parts.model, *heard)
             columns = found.words, start + found.starts, start + found.ends, found.confidences
             for word, first, last, confidence in zip(*(column.tolist() for column in columns), strict=True):
                 if 2 * speech.is_mute[first:last].sum() <= last - first:
