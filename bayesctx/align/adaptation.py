@@ -1,6 +1,7 @@
 """Adapting to a speaker by where their words were found, which is surer and quicker than recognising the speech."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
@@ -18,6 +19,7 @@ _UPDATES = 2
 _MOST_SKIPPED, _MOST_IN_GAPS = 0.05, 0.2  # shares of the words and of the frames
 _MEAN_SECONDS = 3.0
 _NEAR_WORD_SECONDS = 0.1
+_LONGEST_PHONE_SECONDS = 0.3  # a longer one has probably stretched over something else
 _AWAY_WEIGHT = 0.01
 
 
@@ -32,7 +34,8 @@ def locally_normalised(speech: Speech, matched: Sequence[Said]) -> Frames:
     """The statics less their mean over the few seconds around each frame, in which the matched words count most."""
     in_word = np.zeros(len(speech), np.bool_)
     for said in matched:
-        in_word[int(said.bounds[0]) : int(said.bounds[-1])] = said.word != GAP
+        for start, end in pairwise(said.bounds.astype(int)):
+            in_word[start:end] = said.word != GAP and (end - start) * speech.frame_shift < _LONGEST_PHONE_SECONDS
     is_near = maximum_filter1d(in_word, 2 * speech.frames_in(_NEAR_WORD_SECONDS) + 1)
     weights, width = np.where(is_near, 1, _AWAY_WEIGHT).astype(np.float32)[:, None], speech.frames_in(_MEAN_SECONDS)
     means = uniform_filter1d(speech.statics * weights, width, axis=0) / uniform_filter1d(weights, width, axis=0)

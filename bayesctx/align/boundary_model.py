@@ -27,7 +27,6 @@ _FORMAT = BundleFormat("boundary model", 1)
 _ACOUSTIC_SCALE = 0.1  # overlapping frames are far from independent
 _CHANGE_WEIGHT = 3.0
 _DURATION_WEIGHT = 1.0
-_ADAPTATION_PASSES = 2
 _ADAPTATION_PRIOR_FRAMES = 30.0
 # A recogniser gives a phone the echo and breath beside it. Were those frames learnt, this model would do the same.
 _BESIDE_PAUSE_WEIGHT = 0.002
@@ -91,7 +90,7 @@ class BoundaryModel:
     def refine(self, chains: Sequence[Sequence[Chain]]) -> list[np.ndarray]:
         """Better times (n, 2) for the phones of each of one speaker's utterances, from `speaker_chains`."""
         utterances = [list(map(self.realigned, each)) for each in chains]
-        for _ in range(_ADAPTATION_PASSES if any(utterances) else 0):
+        if any(utterances):
             adapted = self.adapted([chain for each in utterances for chain in each])
             utterances = [list(map(adapted.realigned, each)) for each in utterances]
         return [np.concatenate([np.empty((0, 2)), *(chain.times() for chain in each)]) for each in utterances]

@@ -13,18 +13,32 @@ from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import CENTRE
 from bayesctx.model.frame_scores import ComputedScores, FrameScores
 from bayesctx.model.interfaces import NO_STATE, Tying
+from bayesctx.train.gmm.posteriors import filler_states
 
 _SAMPLE = 200  # states: enough to find a quantile of their scores
 _BLOCK = 2000
 _SELF_LOOP = 0.6  # about that of a phone's state, so that transitions favour neither
 
 
-def garbage_scores(model: AcousticModel, frames: np.ndarray, rank_in_phones: float) -> np.ndarray:
-    """Frames (T, D) -> (T,) the score of each one's k-th best state; k is the rank times the states in a phone."""
+def garbage_scores(model: AcousticModel, frames: np.ndarray, rank_in_phones: float, held_frames: int = 0) -> np.ndarray:
+    """Frames (T, D) -> (T,) the score of each one's k-th best state; k is the rank times the states in a phone.
+
+    With `held_frames`, it may instead hold any one state of speech for so long. A hum or a note then suits it as well
+    as it suits the nearest phone, which would otherwise stretch over it.
+    """
     states = np.linspace(0, model.state_count - 1, min(model.state_count, _SAMPLE)).astype(np.int32)
     at = max(len(states) - 1 - round(rank_in_phones * len(states) / len(model.phones)), 0)
     blocks = (model.outputs.score(frames[first : first + _BLOCK], states) for first in range(0, len(frames), _BLOCK))
-    return np.concatenate([np.partition(np.ascontiguousarray(block.T), at)[:, at].copy() for block in blocks])
+    garbage = np.concatenate([np.partition(np.ascontiguousarray(block.T), at)[:, at].copy() for block in blocks])
+    if held_frames:
+        is_filler, every_state = filler_states(model), np.arange(model.state_count, dtype=np.int32)
+        for first in range(0, len(frames) - held_frames + 1, held_frames):
+            held = slice(first, first + held_frames)
+            scores = model.outputs.score(frames[held], every_state)
+            best = scores.sum(axis=1).argmax()
+            if not is_filler[best] and scores[best].sum() > garbage[held].sum():
+                garbage[held] = np.maximum(garbage[held], scores[best])
+    return garbage
 
 
 def with_garbage_state(model: AcousticModel) -> AcousticModel:

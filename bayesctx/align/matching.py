@@ -44,6 +44,7 @@ _RESCUED_SHARE = 0.9  # of the skipped words must fit at the second try
 _LEFT_OVER_SHARE = 0.15  # of their length may then be left in gaps
 _FEW_WORDS = 2  # so few are placed even beside a gap, since a cough or a click may be as long as they are
 _PAUSE_SECONDS = 0.1
+_HELD_SECONDS = 0.3  # speech seldom stays in one state for so long
 _MISMATCH = 3  # words more or fewer than written between two anchors; recognition errors seldom reach it
 _LONG_GAP_FACTOR = 3  # of gap_cost where a gap is certain: minutes of speech hold many words that fit by chance
 
@@ -57,6 +58,7 @@ class MatchingOptions:
     skip_cost: float
     second_rank: float
     strict: bool
+    expects_music: bool = False  # not a setting: the aligner turns it on for a recording that fits badly
 
     def __post_init__(self) -> None:
         require(self.noise_rank >= 0, "noise_rank", "0 or more")
@@ -100,7 +102,8 @@ class Matcher:
 
     def _garbage_scores(self, start: int, end: int, rank: float) -> np.ndarray:
         pieces = (self.frames.between(*piece) for piece in self.frames.speech.pieces(self.longest, start, end))
-        return np.concatenate([garbage_scores(self._plain_model, each, rank) for each in pieces])
+        held = self.frames.speech.frames_in(_HELD_SECONDS) if self.options.expects_music else 0
+        return np.concatenate([garbage_scores(self._plain_model, each, rank, held) for each in pieces])
 
     def _mended(self, matched: list[Said], by_force: bool) -> list[Said]:
         """Search again for each run of skipped words, with two words on either side, whose edges may be wrong too."""

@@ -62,28 +62,31 @@ class Aligner:
 
     def _match_speaker(self, speech: Sequence[Speech], texts: Sequence[SpokenText]) -> list[list[Said]]:
         """Music or a second voice spoils a mean, so a recording that fits badly is tried again with a moving one."""
-        matched = self._match_adapted(self._listener.normalised(speech), texts)
+        matched = self._match_adapted(self._listener.normalised(speech), texts, self._options)
+        if self._parts.model.features.get("normalise", "none") == "none":
+            return matched
+        wary = replace(self._options, expects_music=True)
         for at, (each, text) in enumerate(zip(speech, texts, strict=True)):
-            if self._parts.model.features.get("normalise", "none") != "none" and fits_badly(
-                each, matched[at], len(text.words)
-            ):
-                (located,) = self._match_adapted([locally_normalised(each, [])], [text])
+            if fits_badly(each, matched[at], len(text.words)):
+                (located,) = self._match_adapted([locally_normalised(each, [])], [text], wary)
                 if word_count(located):
-                    (located,) = self._match_adapted([locally_normalised(each, located)], [text])
+                    (located,) = self._match_adapted([locally_normalised(each, located)], [text], wary)
                 matched[at] = max(located, matched[at], key=word_count)
         return matched
 
-    def _match_adapted(self, statics: Sequence[Frames], texts: Sequence[SpokenText]) -> list[list[Said]]:
+    def _match_adapted(
+        self, statics: Sequence[Frames], texts: Sequence[SpokenText], options: MatchingOptions
+    ) -> list[list[Said]]:
         parts = self._parts
         features = [each.through(self._listener.unadapted) for each in statics]
         if parts.adaptation and features:
             first_pass, most_frames = parts.adaptation.models.first_pass, parts.adaptation.fmllr.speaker_frames
-            sample, options = spread_sample(map(len, features), most_frames), replace(self._options, strict=False)
-            heard = [(features[at], self._match(first_pass, features[at], texts[at], options)) for at in sample]
+            sample, unforced = spread_sample(map(len, features), most_frames), replace(options, strict=False)
+            heard = [(features[at], self._match(first_pass, features[at], texts[at], unforced)) for at in sample]
             matrix = transcript_transform(heard, first_pass, self._estimator, most_frames)
             features = [each.through(partial(apply_affine, matrix), margin=0) for each in features]
         pairs = zip(map(self._listener.for_model, features), texts, strict=True)
-        return [self._match(parts.model, frames, text, self._options) for frames, text in pairs]
+        return [self._match(parts.model, frames, text, options) for frames, text in pairs]
 
     def _match(self, model: AcousticModel, frames: Frames, text: SpokenText, options: MatchingOptions) -> list[Said]:
         return [] if frames.speech.fault else Matcher(model, frames, text, options, self._listener.piece_frames).match()
