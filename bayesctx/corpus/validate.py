@@ -255,8 +255,8 @@ def _check_audio(
         for each in group:
             if (each.start or 0) > length or (each.end or 0) > length + MAX_OVERSHOOT_SECONDS:
                 cause = f"'{visible(each.id)}' runs past the end of its recording, at {length:.2f} s"
-                place = (data.path / "segments", segments[each.id]) if each.id in segments else (audio, None)
-                found.errors.append(InputError(cause, *place, "Correct its times."))
+                place = data.path / "segments" if each.id in segments else audio
+                found.errors.append(InputError(cause, place, segments.get(each.id), "Correct its times."))
             else:
                 seconds[each.id] = min(each.end or length, length) - (each.start or 0)
     return seconds

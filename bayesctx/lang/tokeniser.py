@@ -181,7 +181,7 @@ class Tokeniser:
                 for joint in _JOINT.finditer(chunk, start, end):
                     if joint[0] in HYPHENS:
                         cuts.update(joint.span())
-                        yield _Piece(*joint.span(), is_dropped=True)
+                        yield _Piece(joint.start(), joint.end(), is_dropped=True)
                     elif _is_corpus_style(run[0]):
                         if joint[0] == "'" and not _ENGLISH_APOSTROPHE.search(run[0]):
                             cuts.add(joint.end())

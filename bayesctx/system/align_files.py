@@ -44,7 +44,7 @@ class AlignmentFiles:
     def write(self, out: Path, aligned: Mapping[str, Alignment], problems: Sequence[Problem]) -> None:
         """Write everything into `out`. `problems` are those of the utterances that `aligned` lacks."""
         problems = [*problems, *self._write_annotations(out, aligned)]
-        words, phones = defaultdict(list), defaultdict(list)
+        words, phones = defaultdict[str, list[Span]](list), defaultdict[str, list[Span]](list)
         for key, found in aligned.items():
             utterance, offset = self._utterances[key], 0.0
             if utterance.recording in self.corpus.annotated:

@@ -195,7 +195,7 @@ def _read(task: _ReadTask, path: Path) -> None:
     """Store the passage of each utterance that has speech enough for its words."""
     front_end = MfccFrontEnd(task.config.build("mfcc", MfccOptions, shift_ms=10.0), task.rate)
     reader = TextReader.of(Lang.load(task.lang), task.by_letters, task.config)
-    arrays, tokens = {}, []
+    arrays, tokens = dict[str, np.ndarray](), []
     for number, utterance in task.utterances.items():
         speech = Speech.read(utterance, front_end, task.config.build("audio", AudioOptions)).with_silence_filled()
         text = reader.read(utterance.words or ())
