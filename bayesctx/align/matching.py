@@ -42,6 +42,7 @@ _STEP_COST = 0.1  # of each further skipped word, and of each further sound in a
 _MAX_DEPTH = 4
 _RESCUED_SHARE = 0.9  # of the skipped words must fit at the second try
 _LEFT_OVER_SHARE = 0.15  # of their length may then be left in gaps
+_SHORT_WORD_PHONES = 3
 _FEW_WORDS = 2  # so few are placed even beside a gap, since a cough or a click may be as long as they are
 _PAUSE_SECONDS = 0.1
 _HELD_SECONDS = 0.3  # speech seldom stays in one state for so long
@@ -118,10 +119,20 @@ class Matcher:
             start = int(matched[before].bounds[-1]) if before >= 0 else 0
             end = int(matched[after].bounds[0]) if after < len(matched) else len(self.frames)
             lenient.garbage[start:end] = self._garbage_scores(start, end, self.options.second_rank)
-            found = list((lenient._force if by_force else lenient._match)(start, end, first + 1, last))
+            skipped = sorted(set(range(first + 1, last)) - {word for _, word in placed[low:high]})
+            is_forced = by_force or self._may_be_swallowed(skipped)
+            found = list((lenient._force if is_forced else lenient._match)(start, end, first + 1, last))
             if by_force or _is_rescued(found, high - low - 1, last - first - 1):
                 mended[before + 1 : after] = [self._against_own_garbage(said, lenient.garbage) for said in found]
         return mended
+
+    def _may_be_swallowed(self, skipped: Sequence[int]) -> bool:
+        """Whether this is one short word, which quick speech can leave with less time than its states need."""
+        if len(skipped) != 1:
+            return False
+        return bool(
+            np.diff(self.text.vocabulary(self.text.words[list(skipped)]).pron_offsets).min() <= _SHORT_WORD_PHONES
+        )
 
     def _against_own_garbage(self, said: Said, other: np.ndarray) -> Said:
         """A word that was found against `other` garbage scores, with the margins and so the confidences of any word."""
@@ -244,6 +255,8 @@ def _is_rescued(found: Sequence[Said], had: int, written: int) -> bool:
         for is_gap in (True, False)
     )
     is_whole = word_count(found) - had >= _RESCUED_SHARE * (written - had)
+    if not all(np.isfinite(said.margins).all() for said in found):  # they were crowded in
+        return False
     return is_whole and (written - had <= _FEW_WORDS or in_gaps <= _LEFT_OVER_SHARE * in_words)
 
 

@@ -89,7 +89,7 @@ def test_speech_after_a_long_loud_hum_is_placed(system):
     hum = sum(np.sin(2 * np.pi * 110 * harmonic * times) for harmonic in range(1, 8)) / 8
     found = system.align((np.concatenate([hum, samples]), RATE), words)
     assert [word.text for word in found.words] == words
-    assert [phone.start - 20 for phone in found.phones[1:]] == pytest.approx(truth[1:, 0], abs=0.06)
+    assert [phone.end - 20 for phone in found.phones[:-1]] == pytest.approx(truth[:-1, 1], abs=0.06)
 
 
 def test_make_aligner_needs_only_a_model_and_its_training_data(tuned_work, tmp_path, cli):
@@ -99,3 +99,11 @@ def test_make_aligner_needs_only_a_model_and_its_training_data(tuned_work, tmp_p
     assert np.abs(errors_ms(System.load(tmp_path / "final"), [spoken(5)])).mean() < 8
     status, _, err = cli("make-aligner", *sources, sources[2])
     assert status == 1 and "among its own sources" in err
+
+
+def test_one_short_word_that_was_swallowed_is_placed(system):
+    words, samples, _ = spoken(6)
+    written = [*words[:3], "kus", *words[3:]]
+    found = system.align((samples, RATE), written)
+    assert [word.text for word in found.words] == written
+    assert_in_order(found)
