@@ -278,7 +278,7 @@ def _check_lengths(
     data: DataDir, words: dict[str, tuple[str, ...]], seconds: dict[str, float], lang: Lang | None, found: Findings
 ) -> None:
     fewest_phones = np.minimum.reduceat(np.diff(lang.pron_offsets), lang.word_prons[:-1]) if lang else np.empty(0)
-    usable = 0
+    usable, long = 0, []
     for key, length in seconds.items():
         text = words.get(key, ())
         phones = fewest_phones[lang.word_ids(text)].sum() if lang else len(text)
@@ -289,8 +289,11 @@ def _check_lengths(
             continue
         usable += 1
         if length > _LONG_SECONDS:
-            remedy = "The recipes custom and align cut it into sentences; elsewhere, run `bayesctx cut-recordings`."
-            found.warnings.append(InputError(f"{name} is long for training", data.utterances[key].audio, remedy=remedy))
+            long.append(name)
+    if long:
+        remedy = "The recipes custom and align cut them into sentences; elsewhere, run `bayesctx cut-recordings`."
+        cause = f"{len(long)} utterances are long for training: {some(long)}"
+        found.warnings.append(InputError(cause, data.path, remedy=remedy))
     if seconds and not usable:
         found.errors.append(InputError("every utterance is too short", data.path, remedy="Check the audio files."))
 
