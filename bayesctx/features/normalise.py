@@ -39,7 +39,7 @@ def means_to_subtract(
     groups: dict[str | int, list[int]] = defaultdict(list)
     for index, (each, speaker) in enumerate(zip(totals, speakers, strict=True)):
         groups[speaker if by_speaker and not each.is_silent else index].append(index)
-    means = {}
+    means: dict[int, np.ndarray] = {}
     for members in groups.values():
         mean, frames = pooled_mean([totals[index] for index in members]), sum(totals[index].frames for index in members)
         if prior and by_speaker and frames < prior.frames:

@@ -13,7 +13,7 @@ import numpy as np
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.front_end import frames_per_vector
-from bayesctx.model.context import CENTRE, WIDTH, Context, ContextCounts, phone_windows
+from bayesctx.model.context import CENTRE, Context, ContextCounts, phone_windows
 from bayesctx.model.interfaces import Tying
 from bayesctx.neural.factors import POSITIONS, Factor, count_contexts, state_windows
 from bayesctx.neural.options import TrainingOptions
@@ -56,7 +56,7 @@ class AlignedCorpus:
     @classmethod
     def of(cls, features: FeatureSet, archive: AlignmentArchive, tying: Tying) -> "AlignedCorpus":
         """Refuse alignments of other frames than these."""
-        alignments, counts = {}, features.frame_counts
+        alignments, counts = dict[str, StateAlignment](), features.frame_counts
         for chunk in archive.chunks(features):
             alignments |= {key: each for key, each in read_alignments(chunk.path).items() if key in counts}
         for key, each in alignments.items():
@@ -136,13 +136,13 @@ class Batches:
         options = self._options
         order = np.random.default_rng([options.seed, epoch]).permutation(len(self._training))
         random = np.random.default_rng([options.seed, epoch, shard + 1])
-        joined = self._joined([self._training[at] for at in order[shard :: self.shard_count]], random)
-        steps = len(joined[0])
+        inputs, states, labels = self._joined([self._training[at] for at in order[shard :: self.shard_count]], random)
+        steps = len(inputs)
         chunks = options.batch_chunks * max(round(steps / self._length / options.batch_chunks), 1)
         # The chunks start evenly around a circle, so every batch is full and has the same shape.
         starts = random.permutation(np.arange(chunks) * steps // chunks + random.integers(steps))
         rows = (starts.reshape(-1, options.batch_chunks, 1) + np.arange(self._length)) % steps
-        return [self._masked(self._batch(*(array[each] for array in joined), random), random) for each in rows]
+        return [self._masked(self._batch(inputs[each], states[each], labels[each], random), random) for each in rows]
 
     def held_out(self) -> Iterator[Batch]:
         """The batches of the held-out utterances, as they are."""
@@ -164,7 +164,7 @@ class Batches:
             frames, (states, labels) = self._corpus.features.read(key), self._corpus.frame_labels(key)
             times = np.arange(min(len(frames), len(states)))
             if random:
-                first = min(random.integers(trunk.step), len(times) - 1)
+                first = min(int(random.integers(trunk.step)), len(times) - 1)
                 times = np.arange(first, len(times) - 0.5, random.uniform(1 - tempo, 1 + tempo)).round().astype(int)
             steps = in_steps(times[:, None], trunk.step, 1)
             inputs = (frames[steps[:, :: self._repeats].ravel()] - trunk.mean) * trunk.scale
@@ -176,7 +176,6 @@ class Batches:
         return [np.concatenate(column) for column in zip(*parts, strict=True)]
 
     def _batch(self, inputs: np.ndarray, states: np.ndarray, labels: np.ndarray, random: np.random.Generator) -> Batch:
-        assert labels.shape[-1] == WIDTH
         phases = random.integers(self._trunk.step, size=inputs.shape[:2])
         return Batch(inputs, states, labels, phases, np.ones((len(inputs), *self._trunk.filters.shape[:2]), np.float32))
 

@@ -58,7 +58,7 @@ class _Plan:
         random, model = np.random.default_rng(self.training.seed), AcousticModel.load(self.tying_model)
         if self.start:
             weights, before = load_weights(self.start), array_fields(AcousticModel.load(self.start).tying)
-            if not all(np.array_equal(before.get(name), now) for name, now in array_fields(model.tying).items()):
+            if not all(np.array_equal(before.get(name, ()), now) for name, now in array_fields(model.tying).items()):
                 weights = replace(weights, states=untrained_states(model.state_count, weights.trunk.dim))
         else:
             assert self.shape
@@ -217,7 +217,7 @@ def _train(task: _TrainingTask, path: Path | None) -> None:
     )
     weights = trainer.train(task.checkpoint)
     if path:
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for part in ("trunk", "states", "heads"):
             arrays |= prefixed(part, array_fields(getattr(weights, part)))
         _TRAINED.write(path, arrays, {"step": weights.trunk.step, "curve": trainer.curve})

@@ -9,7 +9,7 @@ import numpy as np
 from bayesctx.features.front_end import frames_per_vector
 from bayesctx.model.context import CENTRE
 from bayesctx.neural.factors import POSITIONS, Factor
-from bayesctx.neural.heads import HEAD_ARRAYS, ContextHeads
+from bayesctx.neural.heads import ContextHeads
 from bayesctx.neural.options import NetworkOptions
 from bayesctx.neural.states import StateClassifier
 from bayesctx.neural.trunk import Trunk
@@ -52,20 +52,23 @@ class Weights:
             _zeros(options.step * dim),
         )
         centre = untrained_states(POSITIONS * phone_count, dim)
-        no_factors = _untrained_heads(0, phone_count, options.head_units, dim, random)
-        no_counts = np.zeros(0, np.uint64), np.zeros(0, np.int64)
         heads = ContextHeads(
-            centre.weight, centre.bias, centre.log_prior, ContextHeads.offsets_of([]), *no_factors, *no_counts
+            centre_weight=centre.weight,
+            centre_bias=centre.bias,
+            centre_log_prior=centre.log_prior,
+            offsets=ContextHeads.offsets_of([]),
+            prior_keys=np.zeros(0, np.uint64),
+            prior_counts=np.zeros(0, np.int64),
+            **_untrained_heads(0, phone_count, options.head_units, dim, random),
         )
         return cls(trunk, untrained_states(state_count, dim), heads)
 
     def with_factors(self, factors: Sequence[Factor], random: np.random.Generator) -> "Weights":
         """The network with an untrained head for each of `factors` that it lacks."""
         heads, new = self.heads, [each for each in factors if each not in self.heads.factors]
-        fresh = _untrained_heads(len(new), *heads.weight.shape[1:], self.trunk.dim, random)
-        arrays = {
-            name: np.concatenate([getattr(heads, name), rows]) for name, rows in zip(HEAD_ARRAYS, fresh, strict=True)
-        }
+        _, phone_count, units = heads.weight.shape
+        fresh = _untrained_heads(len(new), phone_count, units, self.trunk.dim, random)
+        arrays = {name: np.concatenate([getattr(heads, name), rows]) for name, rows in fresh.items()}
         return replace(self, heads=replace(heads, offsets=ContextHeads.offsets_of([*heads.factors, *new]), **arrays))
 
 
@@ -74,17 +77,19 @@ def untrained_states(count: int, dim: int) -> StateClassifier:
     return StateClassifier(_zeros(count, dim), _zeros(count), _zeros(count))
 
 
-def _untrained_heads(count: int, phones: int, units: int, dim: int, random: np.random.Generator) -> list[np.ndarray]:
+def _untrained_heads(
+    count: int, phones: int, units: int, dim: int, random: np.random.Generator
+) -> dict[str, np.ndarray]:
     """`HEAD_ARRAYS` for `count` factors."""
     states = 0.5 * random.standard_normal((count, POSITIONS * phones, units), np.float32)
     neighbours = 0.5 * random.standard_normal((count, 2 * CENTRE - 1, phones, units), np.float32)
-    return [
-        _matrix(random, count, units, dim, gain=0.5),
-        states,
-        neighbours,
-        _zeros(count, phones, units),
-        _zeros(count, phones),
-    ]
+    return {
+        "projection": _matrix(random, count, units, dim, gain=0.5),
+        "state_embedding": states,
+        "phone_embedding": neighbours,
+        "weight": _zeros(count, phones, units),
+        "bias": _zeros(count, phones),
+    }
 
 
 def _matrix(random: np.random.Generator, *shape: int, gain: float = 1.0) -> np.ndarray:
