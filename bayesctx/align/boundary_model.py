@@ -25,7 +25,7 @@ from bayesctx.model.mixtures import GaussianMixtures
 BOUNDARIES_FILE = "boundaries.npz"
 _FORMAT = BundleFormat("boundary model", 1)
 _ACOUSTIC_SCALE = 0.1  # overlapping frames are far from independent
-_CHANGE_WEIGHT = 3.0
+_CHANGE_WEIGHT = 4.0
 _DURATION_WEIGHT = 1.0
 _ADAPTATION_PRIOR_FRAMES = 30.0
 # A recogniser gives a phone the echo and breath beside it. Were those frames learnt, this model would do the same.
