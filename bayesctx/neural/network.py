@@ -79,7 +79,7 @@ class Network(nn.Module):
         """The network as it is now."""
         start = self._start
         blocks = [_arrays(block) for block in self.blocks]
-        stacked = {name: np.stack([each[name] for each in blocks]) for name in _BLOCK_ARRAYS}
+        stacked: dict[str, Any] = {name: np.stack([each[name] for each in blocks]) for name in _BLOCK_ARRAYS}
         trunk = replace(start.trunk, **_arrays(self.ends) | stacked)
         heads = {name: getattr(start.heads, name).copy() for name in HEAD_ARRAYS}
         for row, head in zip(self._rows, self.heads, strict=True):
