@@ -20,14 +20,15 @@ import pytest
 from pytest import approx
 
 from bayesctx import System
-from bayesctx.config import Config
-from bayesctx.corpus import datadir
+from bayesctx.align.boundary_model import BoundaryModel
+from bayesctx.corpus import datadir, scoring_settings
 from bayesctx.errors import NewerFileError
 from bayesctx.evaluate.results import Result, read_results
 from bayesctx.features import feature_set
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.json_files import read_json, write_json
+from bayesctx.g2p.model import G2pModel
 from bayesctx.graph import graph as layout
 from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.jobs import files
@@ -43,6 +44,7 @@ from bayesctx.methods.longest_match.word_accumulators import WordAccumulators
 from bayesctx.methods.polyphones import training as polyphones
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import phone_windows
+from bayesctx.neural.stages import CURVE_FILE, CURVE_FORMAT, load_weights
 from bayesctx.report.isolated import read_summary
 from bayesctx.report.polyphones import top_questions
 from bayesctx.rescore.interpolation import read_lambdas
@@ -50,13 +52,12 @@ from bayesctx.rescore.scores import ModelScores
 from bayesctx.rescore.settings import Settings
 from bayesctx.rescore.store import ScoredLists
 from bayesctx.search.alignments import AlignmentArchive, read_alignments, write_alignments
-from bayesctx.system.build import best_row
 from bayesctx.system.parts import Parts
 
 ROOT = Path(__file__).resolve().parent.parent
 STORED = ROOT / "tests/stored"
-V1 = STORED / "1"
-DIGESTS = {"1": "de306e81f6fddb65"}
+V1, ADDED = STORED / "1", STORED / "2"  # the second folder has the kinds that the first lacks
+DIGESTS = {"1": "de306e81f6fddb65", "2": "b106d5cbf36bb4aa"}
 MANUAL = (ROOT / "docs/formats.md").read_text(encoding="utf-8")
 
 PHONES, WORDS, COMPONENTS = ("<sil>", "<spn>", "x", "y"), ("a", "ab", "bá"), ("L3", "R3", "C1")
@@ -67,6 +68,7 @@ BY_FILE_NAME = {
     "origin.json": (files, files._RECORD_VERSION),
     "units.json": (unit_models, unit_models.SUMMARY_VERSION),
     "polyphones.json": (polyphones, polyphones.SUMMARY_VERSION),
+    "scoring.json": (scoring_settings, scoring_settings._VERSION),
     ".written": (datadir, datadir._WRITTEN_VERSION),
 }
 
@@ -117,7 +119,7 @@ def kinds_in_source():
     found = {(name, version) for name, (_, version) in BY_FILE_NAME.items()}
     for path in (ROOT / "bayesctx").rglob("*.py"):
         source, name = path.read_text(encoding="utf-8"), ".".join(path.relative_to(ROOT).with_suffix("").parts)
-        if '"version":' in source and name not in ("bayesctx.formats.bundle", "bayesctx.rescore.settings"):
+        if '"version":' in source and name not in ("bayesctx.formats.bundle", "bayesctx.formats.json_files"):
             assert name in [module.__name__ for module, _ in BY_FILE_NAME.values()], "add its file to BY_FILE_NAME"
         for call in ast.walk(ast.parse(source)) if re.search(r"(BundleFormat|write_json)\(", source) else ():
             function = ast.unparse(call.func).rpartition(".")[2] if isinstance(call, ast.Call) else ""
@@ -213,7 +215,7 @@ def test_acoustic_models(folder, offsets, paths, self_loop, seen):
 
 
 def ways_through(graph, phones, state=layout.START):
-    """(cost, pronunciations, tied states) of each path that says these placed phones."""
+    """(cost, pronunciations, tied states) of each path that says these position-dependent phones."""
     if state == layout.FINAL and not phones:
         yield 0, [], []
     for arc in range(graph.states[state, layout.FIRST_ARC], graph.states[state, layout.END_ARC]):
@@ -313,6 +315,22 @@ def test_finished_system():
     assert parts.projection.matrix[0] == close([0.02, 0.9, -0.71, 0.9, -0.38, -0.15, 0.66])
 
 
+def test_network():
+    weights, left = load_weights(ADDED / "network"), AcousticModel.load(ADDED / "network/L2").outputs
+    hidden = weights.trunk.apply(np.arange(9, dtype=np.float32).reshape(3, 3))
+    assert weights.trunk.settings["trunk"] == "cca35e0fda2a11b5" and hidden[2] == close([0.030, -0.933, 0.246, 0.254])
+    assert weights.states.score(hidden, np.array([5]))[0] == close([-2.929, -2.929, -2.945])
+    window = np.array([[-1, -1, 8, 13, -1, -1, -1]], np.int16)
+    assert left.score_in_context(hidden, window, np.array([1]), np.array([2])) == close([-3.051, -2.178, -2.166])
+    assert read_json(ADDED / "network" / CURVE_FILE, *CURVE_FORMAT)["epochs"] == [{"epoch": 1, "training_states": 2.5}]
+
+
+def test_the_aligner_s_models_and_the_scoring_settings():
+    assert BoundaryModel.load(ADDED / "boundaries.npz", len(PHONES)).duration_means[2] == close([0.88, -0.08])
+    assert G2pModel.load(ADDED).pronounce("abb")[0].phones == ("x", "y", "y")
+    assert asdict(scoring_settings.ScoringSettings.load(ADDED)) == {"unit": "char", "language": "tr"}
+
+
 def test_training_statistics():
     network, words = CellStats.load(V1 / "network.npz"), WordAccumulators.load(V1 / "accumulators.npz")
     assert network.cells.tolist() == [[2, 0, 1, 0], [3, 1, 2, 1]]
@@ -387,6 +405,12 @@ READERS = {
     "accumulators.npz": lambda at: WordAccumulators.load(at / "accumulators.npz"),
     "units.json": read_units,
     "polyphones.json": top_questions,
+    "network/L2/model.npz": lambda at: AcousticModel.load(at / "network/L2"),
+    "network/training.json": lambda at: read_json(at / "network" / CURVE_FILE, *CURVE_FORMAT),
+    "network": lambda at: load_weights(at / "network"),
+    "boundaries.npz": lambda at: BoundaryModel.load(at / "boundaries.npz", len(PHONES)),
+    "g2p.npz": G2pModel.load,
+    "scoring.json": scoring_settings.ScoringSettings.load,
 }
 
 
@@ -394,8 +418,10 @@ def refused(path, version):
     return pytest.raises(NewerFileError, match=rf"^{re.escape(str(path))}: .* version {version}; .*Upgrade bayesctx")
 
 
-@pytest.mark.parametrize("name", [str(path.relative_to(V1)) for path in versioned(V1)])
-def test_a_newer_sample_is_refused_by_name(copy, name):
+@pytest.mark.parametrize("sample", [str(path.relative_to(STORED)) for path in versioned(STORED)])
+def test_a_newer_sample_is_refused_by_name(tmp_path, sample):
+    folder, name = sample.split("/", 1)
+    copy = shutil.copytree(STORED / folder, tmp_path.resolve() / "copy")
     with refused(copy / name, raise_version(copy / name)):
         READERS.get(name, READERS.get(name.partition("/")[0]))(copy)
 
@@ -408,15 +434,3 @@ def test_both_containers_refuse_a_newer_version_of_any_kind(tmp_path):
         write_json(tmp_path / "file.json", kind, version + 1, {})
         with refused(tmp_path / "file.json", version + 1):
             read_json(tmp_path / "file.json", kind, version)
-
-
-@pytest.mark.parametrize("name", ["lattices/origin.json", "final/graph/graph.npz", "final/model/model.npz"])
-def test_choosing_a_system_does_not_pass_over_a_newer_file(copy, name):
-    settings = Settings.load(copy)
-    (copy / "systems/tri").mkdir(parents=True)
-    paths = {"lists": "../../lattices", "model": "../../final/model"}
-    replace(settings, record={"paths": paths}).save(copy / "systems/tri/settings.json")
-    (copy / "data/dev").mkdir()
-    rows = [Result("tri", each, 3, 40, f"systems/tri/{each}/hyp.txt") for each in ("dev", "test")]
-    with refused(copy / name, raise_version(copy / name)):
-        best_row(copy, rows, Config.load())

@@ -67,7 +67,7 @@ def best_durations(states, scores, self_loop):
 
 
 def ways_to_say(words):
-    """(placed phones, lexical cost) of every choice of pronunciations and pauses."""
+    """(position-dependent phones, lexical cost) of every choice of pronunciations and pauses."""
     choices = [[([], 0.0), ([SILENCE], 0.0)]]
     for word in map(LANG.find, words):
         choices.append([])

@@ -71,7 +71,7 @@ class Said(NamedTuple):
     """A word in time, or a sound in a gap."""
 
     word: int  # its position in the text, or GAP
-    phones: np.ndarray  # (n,) placed phones
+    phones: np.ndarray  # (n,) position-dependent phones
     bounds: np.ndarray  # (n + 1,) frames; they are fractions only where strict matching had to crowd words in
     margins: np.ndarray  # (n,) by how much each phone's log-likelihood exceeds that of the garbage model
 

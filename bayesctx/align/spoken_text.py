@@ -26,7 +26,7 @@ class SpokenText:
     tokens: list[str]  # each with the punctuation that stands alone beside it
     token_of: np.ndarray  # (W,) for each word
     words: np.ndarray  # (W,) the lexicon's ids, or beyond them into `spelt`
-    spelt: list[list[list[int]]]  # the placed phones of each variant of the words that the lexicon lacks
+    spelt: list[list[list[int]]]  # the position-dependent phones of each variant of the words that the lexicon lacks
     unknown: list[str]
     lang: Lang
 

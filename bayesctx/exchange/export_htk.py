@@ -30,7 +30,7 @@ def htk_phone(name: str) -> str:
 
 
 def logical_models(model: AcousticModel, lang: Lang) -> tuple[dict[int, str], dict[str, tuple[int, ...]]]:
-    """The name of each placed phone in use, and the path of every phone in every context that can occur.
+    """The name of each position-dependent phone in use, and the path of every phone in every context that can occur.
 
     A name has its place in the word as a suffix only if some path depends on places.
     """

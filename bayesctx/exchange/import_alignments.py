@@ -33,7 +33,7 @@ _SHORTEST_PAUSE = 3  # frames; a smaller gap is rounding, and goes to the phone 
 _DECORATED = re.compile(r"(?:[^-+]+-)?([^-+]+?)(?:_([BIES]))?(?:\+[^-+]+)?")
 _PAUSE = 0  # the number of the silence phone
 
-_Placed = tuple[np.ndarray, np.ndarray]  # placed phones, and the frames at which they end
+_Placed = tuple[np.ndarray, np.ndarray]  # position-dependent phones, and the frames at which they end
 
 
 @dataclass(frozen=True)

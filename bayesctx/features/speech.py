@@ -31,6 +31,7 @@ class ListeningOptions:
     speakers: str
     piece_seconds: float
     mean_seconds: float
+    doubt_non_speech: bool = True
 
     def __post_init__(self) -> None:
         require(self.speakers in ("folder", "prefix", "file"), "speakers", "folder, prefix or file")

@@ -44,7 +44,7 @@ class Lang:
     silent_words: tuple[str, ...]  # folded; they are not among `words`, and transcripts pass over them
     word_prons: np.ndarray  # (V + 1,) int32 offsets into the pronunciations
     pron_offsets: np.ndarray  # (P + 1,) int32 offsets into pron_phones
-    pron_phones: np.ndarray  # int32 placed phones
+    pron_phones: np.ndarray  # int32 position-dependent phones
     pron_cost: np.ndarray  # (P,) float32 -ln probability, relative to the word's likeliest variant
     pause_probability: np.ndarray  # (P,) float32, of a silence after the pronunciation
     language: str = ""  # the setting text.language
@@ -133,7 +133,7 @@ class Lang:
             yield Entry(self.words[word], tuple(names[start:end]), math.exp(-cost), pause)
 
     def pronunciations(self, word: int) -> list[np.ndarray]:
-        """The placed phones of each of a word's variants."""
+        """The position-dependent phones of each of a word's variants."""
         prons = range(self.word_prons[word], self.word_prons[word + 1])
         return [self.pron_phones[self.pron_offsets[pron] : self.pron_offsets[pron + 1]] for pron in prons]
 

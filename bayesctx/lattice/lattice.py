@@ -42,7 +42,7 @@ class Lattice:
     lexical: np.ndarray  # (A,) float32: the pronunciation, and the pause or its absence
     span: np.ndarray  # (A,) int32
     span_offsets: np.ndarray  # (spans + 1,) int64, into the next two; a span may be empty
-    phones: np.ndarray  # int16 placed phones
+    phones: np.ndarray  # int16 position-dependent phones
     phone_ends: np.ndarray  # int32 frames; an arc's first phone starts at its source's frame
 
     @classmethod
@@ -73,7 +73,7 @@ class Lattice:
         return words[words != NO_WORD]
 
     def phones_on(self, arcs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The placed phones along a path, and the frames at which they end."""
+        """The position-dependent phones along a path, and the frames at which they end."""
         _, at = take_rows(self.span_offsets, self.span[arcs])
         return self.phones[at], self.phone_ends[at]
 

@@ -1,6 +1,6 @@
 """Phonetic contexts. A context is a set of offsets from the centre phone.
 
-Everything that looks at contexts takes *windows*: int16 (n, 7), the placed phones at offsets -3 to +3.
+Everything that looks at contexts takes *windows*: int16 (n, 7), the position-dependent phones at offsets -3 to +3.
 """
 
 from dataclasses import dataclass
@@ -70,7 +70,7 @@ TRIPHONE = Context("C3", (-1, 1))
 
 
 def phone_windows(phones: np.ndarray, offsets: np.ndarray | None = None) -> np.ndarray:
-    """The window of each placed phone. `offsets` cuts `phones` into utterances, whose ends silence pads."""
+    """The window of each position-dependent phone. `offsets` cuts `phones` into utterances, whose ends silence pads."""
     cuts = np.array([0, len(phones)]) if offsets is None else offsets
     return _windows(np.asarray(phones, np.int16), np.asarray(cuts, np.int64))
 

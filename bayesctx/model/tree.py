@@ -17,7 +17,7 @@ class DecisionTree(Tying):
     """An inner node asks whether the phone in one column of the window belongs to a set."""
 
     roots: np.ndarray  # (phones, positions) int32 nodes; NO_STATE after a shorter path
-    sets: np.ndarray  # (sets, placed phones + 1) bool; the last column answers for a HIDDEN phone
+    sets: np.ndarray  # (sets, position-dependent phones + 1) bool; the last column answers for a HIDDEN phone
     nodes: np.ndarray  # (nodes, 4) int32: column, set, yes, no; or LEAF, state, 0, 0
 
     @classmethod

@@ -42,7 +42,7 @@ _PART = BundleFormat("alignments", 1, _check_part)
 class StateAlignment:
     """One utterance. Its phones' places mark the words."""
 
-    phones: np.ndarray  # (n,) int16 placed phones
+    phones: np.ndarray  # (n,) int16 position-dependent phones
     durations: np.ndarray  # (n, longest path) int32: frames in each state of the phone's path
     log_likelihood: np.ndarray  # (n,) float32, of each phone's frames
 

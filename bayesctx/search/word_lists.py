@@ -22,7 +22,7 @@ from bayesctx.search.forced import AlignOptions, follow_graph
 
 log = logging.getLogger(__name__)
 
-_Span = tuple[int, tuple[int, ...], tuple[int, ...]]  # the first frame, the placed phones, and their ends
+_Span = tuple[int, tuple[int, ...], tuple[int, ...]]  # the first frame, the position-dependent phones, and their ends
 
 
 @dataclass(frozen=True)

@@ -33,9 +33,9 @@ from bayesctx.neural.trunk import TRUNK_FILE, Trunk
 from bayesctx.rescore.settings import Settings, settings_file
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.from_training import with_training_speech
-from bayesctx.system.parts import LANG, Adaptation, Parts
+from bayesctx.system.parts import LANG, Parts
 from bayesctx.system.rows import stale_rows, why_stale
-from bayesctx.train.adaptation.adapt import ADAPTIVE_FILES, FIRST_PASS_FILE, AdaptiveModel, AdaptOptions
+from bayesctx.train.adaptation.adapt import ADAPTIVE_FILES, FIRST_PASS_FILE, Adaptation, AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
 
 log = logging.getLogger(__name__)

@@ -16,7 +16,6 @@ from bayesctx.features.speech import ListeningOptions
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import NOISE_NAME
 from bayesctx.lang.spelling import letters
-from bayesctx.system.aligner import Aligner
 from bayesctx.system.listener import Listener
 from bayesctx.system.parts import Parts
 
@@ -47,7 +46,7 @@ def with_training_speech(parts: Parts, lang: Lang, train: Path, config: Config) 
         return parts
     if heard and parts.front_end.normalise == "speaker":
         parts = replace(parts, usual_mean=pooled_mean(heard))
-    aligner = Aligner(parts, Listener(parts, parts.front_end, *listening), lang, config)
+    aligner = parts.aligner(Listener(parts, parts.front_end, *listening), lang, config)
     transcribed = sorted((pair for pair in sample if pair[0].words), key=lambda pair: pair[0].speaker)
     chains = []
     for _, group in groupby(transcribed, lambda pair: pair[0].speaker):

@@ -18,8 +18,8 @@ from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
 from bayesctx.rescore.settings import Candidates, Settings
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.from_training import with_training_speech
-from bayesctx.system.parts import LANG, Adaptation, Parts
-from bayesctx.train.adaptation.adapt import ADAPTIVE_FILES, AdaptiveModel, AdaptOptions
+from bayesctx.system.parts import LANG, Parts
+from bayesctx.train.adaptation.adapt import ADAPTIVE_FILES, Adaptation, AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
 
 log = logging.getLogger(__name__)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -13,28 +13,23 @@ from bayesctx.errors import InputError
 from bayesctx.features.front_end import FrontEnd, front_end_of
 from bayesctx.features.transforms import TRANSFORMS_FILE, Projection, Transforms
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
+from bayesctx.lang.lang import Lang
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, check_same_features
 from bayesctx.neural.trunk import TRUNK_FILE, Trunk
 from bayesctx.rescore.scored_lattice import reads_trunk_input
 from bayesctx.rescore.settings import SETTINGS_FILE, Settings, read_json, write_json
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.checks import check_description, check_front_end, check_parts
-from bayesctx.train.adaptation.adapt import AdaptiveModel, AdaptOptions
+from bayesctx.train.adaptation.adapt import Adaptation, AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
+
+if TYPE_CHECKING:
+    from bayesctx.align.aligner import Aligner, Hearing
 
 Options = TypeVar("Options", DecodeOptions, AdaptOptions, FmllrOptions)
 SYSTEM_FILE = "system.json"
 LANG = "lang"
 _KIND, _VERSION = "system settings", 1
-
-
-@dataclass(frozen=True)
-class Adaptation:
-    """What estimates a speaker's transform."""
-
-    models: AdaptiveModel
-    adapt: AdaptOptions
-    fmllr: FmllrOptions
 
 
 @dataclass(frozen=True)
@@ -65,6 +60,14 @@ class Parts:
     def rate(self) -> int:
         """The sample rate of the features, in Hz."""
         return self.model.features["rate"]
+
+    def aligner(self, listener: "Hearing", lang: Lang, config: Config) -> "Aligner":
+        """The system as an aligner."""
+        from bayesctx.align.aligner import Aligner, AlignerModels  # transcribing should not wait for these
+
+        return Aligner(
+            AlignerModels(self.model, self.adaptation, self.boundaries, self.letters), listener, lang, config
+        )
 
     def with_settings(self, config: Config) -> "Parts":
         """The system under the user's own settings for searching and adapting, which win over those it was made with.

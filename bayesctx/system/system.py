@@ -27,7 +27,7 @@ from bayesctx.system.outputs import Alignment, Hypothesis, Transcript
 from bayesctx.system.parts import LANG, Parts
 
 if TYPE_CHECKING:
-    from bayesctx.system.aligner import Aligner
+    from bayesctx.align.aligner import Aligner
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +46,7 @@ class System:
         self._parts = Parts.load(folder).with_settings(config)
         listening = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
         self._listener = Listener(self._parts, self._parts.front_end.configured(config), *listening)
+        self._doubts_non_speech = listening[1].doubt_non_speech
         self._rescorer = Rescorer(self._parts.settings, self._parts.model, self._parts.components)
 
     @classmethod
@@ -126,9 +127,7 @@ class System:
 
     @cached_property
     def _aligner(self) -> "Aligner":
-        from bayesctx.system.aligner import Aligner  # transcribing should not wait for this
-
-        return Aligner(self._parts, self._listener, self._lang, self._config)
+        return self._parts.aligner(self._listener, self._lang, self._config)
 
     @cached_property
     def _decoder(self) -> LatticeDecoder:
@@ -145,8 +144,9 @@ class System:
             lattice = self._decoder.decode(scored_frames, speech.name)
             trunk_input = frames.between(start, end) if self._parts.trunk else None
             found = self._rescorer.recognise(lattice, scored_frames, trunk_input)
-            heard = scored_frames, speech.energy[start:end]
-            found = doubt_non_speech(found, lattice, self._decoder.weights, self._parts.model, *heard)
+            if self._doubts_non_speech:
+                heard = scored_frames, speech.energy[start:end]
+                found = doubt_non_speech(found, lattice, self._decoder.weights, self._parts.model, *heard)
             columns = found.words, start + found.starts, start + found.ends, found.confidences
             for word, first, last, confidence in zip(*(column.tolist() for column in columns), strict=True):
                 if 2 * speech.is_mute[first:last].sum() <= last - first:

@@ -12,18 +12,24 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesctx.align.boundary_model import BoundaryModel
 from bayesctx.corpus.datadir import Utterance, write_data_dir
+from bayesctx.corpus.scoring_settings import ScoringSettings
 from bayesctx.evaluate.confidence import Calibration
 from bayesctx.evaluate.results import Result, write_results
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.mfcc import MfccOptions
 from bayesctx.features.transforms import Projection, Transforms
+from bayesctx.formats.bundle import array_fields
+from bayesctx.formats.json_files import write_json
 from bayesctx.formats.kaldi import write_ark
 from bayesctx.formats.text import write_lines
+from bayesctx.g2p.training import train_g2p
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.jobs.origin import write_origin
 from bayesctx.jobs.stage import JobOptions
 from bayesctx.lang.lang import Lang
+from bayesctx.lang.lexicon import Entry
 from bayesctx.lattice.archive import LatticeArchive, write_lattices
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.lattice.nbest import as_chains
@@ -38,6 +44,10 @@ from bayesctx.model.context import TRIPHONE, Context, ContextCounts, phone_windo
 from bayesctx.model.hmnet import HMnet
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.model.tree import LEAF, DecisionTree
+from bayesctx.neural import stages as neural
+from bayesctx.neural.factors import count_contexts, factors_of, state_windows
+from bayesctx.neural.options import NetworkOptions
+from bayesctx.neural.trunk import TRUNK_FILE
 from bayesctx.rescore.composition import Component, Composition
 from bayesctx.rescore.decisions import Combination
 from bayesctx.rescore.expand import SegmentOptions
@@ -46,8 +56,8 @@ from bayesctx.rescore.settings import Candidates, Settings
 from bayesctx.rescore.store import score_lists
 from bayesctx.search.alignments import AlignmentArchive, StateAlignment, write_alignments
 from bayesctx.search.decode import DecodeOptions
-from bayesctx.system.parts import Adaptation, Parts
-from bayesctx.train.adaptation.adapt import AdaptiveModel, AdaptOptions
+from bayesctx.system.parts import Parts
+from bayesctx.train.adaptation.adapt import Adaptation, AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
 
 RANDOM = np.random.default_rng(1)
@@ -206,6 +216,35 @@ def write_statistics(out, scratch, phone_model):
     write_lines(out / "polyphones.json", [json.dumps(summary)])
 
 
+def write_network(out):
+    shape = NetworkOptions(1, 4, 1, 3, 2, 4, 4, 0.9)
+    standardisation, factors = (numbers(3), numbers(3, low=1, high=2)), factors_of([Context("L2", (-1,))])
+    weights = neural.Weights.random(MFCC, standardisation, 8, len(LANG.phones), shape, RANDOM).with_factors(
+        factors, RANDOM
+    )
+    states, heads = replace(weights.states, weight=numbers(8, 4)), replace(weights.heads, weight=numbers(1, 4, 4))
+    (network := out / "network/L2").mkdir(parents=True)
+    weights.trunk.save(network.parent / TRUNK_FILE)
+    neural._HEADS.write(network.parent / neural.HEADS_FILE, array_fields(heads))
+    write_json(
+        network.parent / neural.CURVE_FILE, *neural.CURVE_FORMAT, {"epochs": [{"epoch": 1, "training_states": 2.5}]}
+    )
+    windows, features = phone_windows(np.array([0, 8, 13, 11])), weights.trunk.settings
+    seen, tree = ContextCounts.of(windows), DecisionTree.monophone(4, 2)
+    AcousticModel(LANG.phones, features, tree, states, np.full(8, 0.5), seen).save(network.parent / "model.npz")
+    heads = heads.only(factors, count_contexts(state_windows(windows, 0), np.arange(100, 104), factors))
+    tree = replace(DecisionTree.monophone(4, 3), context=Context("L2", (-1,)))
+    AcousticModel(LANG.phones, features, tree, heads, np.full(12, 0.5), seen).save(network / "model.npz")
+
+
+def write_aligner_parts(out):
+    gaussians = numbers(16, 26), numbers(16, 26), numbers(16, 26, low=1, high=2)
+    silence = GaussianMixtures.single(np.ones(1), numbers(1, 26), numbers(1, 26, low=1, high=2))
+    BoundaryModel(*gaussians, numbers(4, 2), numbers(4, low=1, high=2), silence).save(out / "boundaries.npz")
+    train_g2p([Entry("ab", ("x", "y")), Entry("ba", ("y", "x"))]).save(out / "g2p.npz")
+    ScoringSettings("char", "tr").save(out)
+
+
 def make_samples(out, scratch):
     out.mkdir(parents=True)
     projection = Projection(MFCC, (0, 1), 1, numbers(2, 7))
@@ -216,6 +255,8 @@ def make_samples(out, scratch):
     write_hypotheses(out, lm.words)
     write_scores(out, components)
     write_statistics(out, scratch, components["C1"])
+    write_network(out)
+    write_aligner_parts(out)
     write_results(out, [Result("tri", "dev", 3, 40, "systems/tri/dev/hyp.txt")])
     for folder in [*out.rglob(".bayesctx"), *out.rglob("log")]:
         shutil.rmtree(folder)

@@ -20,7 +20,8 @@ def test_a_moved_system_repeats_its_row(tuned_work, tmp_path, cli, name):
     moved = shutil.copytree(tuned_work / "made" / name, tmp_path / "my system")
     assert not [path for path in moved.rglob("*") if path.is_symlink()]
     assert ".." not in (moved / "settings.json").read_text()
-    status, out, _ = cli("transcribe", "--nj", 1, "--format", "ctm", moved, tuned_work / "data/dev")
+    options = "--nj", 1, "--format", "ctm", "--no-doubt-non-speech"  # the synthesiser's tones are close to music
+    status, out, _ = cli("transcribe", *options, moved, tuned_work / "data/dev")
     (tmp_path / "ctm").write_text(out)
     found, expected = read_ctm(tmp_path / "ctm"), read_ctm(tuned_work / "systems" / name / "dev/words.ctm")
     assert status == 0 and found.keys() == expected.keys()

@@ -65,6 +65,15 @@ class AdaptiveModel:
         self.model.save(folder / MODEL_FILE)
 
 
+@dataclass(frozen=True)
+class Adaptation:
+    """What estimates a speaker's fMLLR transform."""
+
+    models: AdaptiveModel
+    adapt: AdaptOptions
+    fmllr: FmllrOptions
+
+
 class SpeakerAdapter:
     """Estimates fMLLR transforms for one speaker after another, without transcripts.
 

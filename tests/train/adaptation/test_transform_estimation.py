@@ -154,7 +154,7 @@ def test_mllt_raises_the_likelihood_until_it_finds_a_shared_rotation():
 
 
 def mmi_step(mixtures, frames, cells, damping, smoothing):
-    """Frame-level MMI, with every state as a rival: the objective, and the updated mixtures."""
+    """Frame-level MMI, with every state as a competitor: the objective, and the updated mixtures."""
     terms = log_terms(mixtures, frames)
     states = logsumexp(terms, axis=2)
     difference = np.eye(STATES)[cells.states] - softmax(states, axis=1)

@@ -1,17 +1,19 @@
-"""A finished system as an aligner: from one speaker's recordings and transcripts to the times of words and phones.
+"""The aligner: from one speaker's recordings and transcripts to the times of words and phones.
 
 The recogniser matches the words with the audio, adapting to the speaker from the transcripts. The boundary model then
 moves each boundary to its exact place.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
 from bayesctx.align.adaptation import fits_badly, locally_normalised, transcript_transform
 from bayesctx.align.alignment import Alignment
+from bayesctx.align.boundary_model import BoundaryModel
 from bayesctx.align.boundary_training import train_boundary_model
 from bayesctx.align.chain import Chain, speaker_chains
 from bayesctx.align.fine_frames import FineSpeech, first_frame_start
@@ -24,17 +26,41 @@ from bayesctx.features.speech import Frames, Speech
 from bayesctx.features.transforms import apply_affine
 from bayesctx.lang.lang import Lang
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.system.listener import Listener
-from bayesctx.system.parts import Parts
+from bayesctx.train.adaptation.adapt import Adaptation
 from bayesctx.train.adaptation.fmllr import FmllrEstimator, spread_sample
+
+
+class Hearing(Protocol):
+    """The way from one speaker's speech to the frames that the recogniser scores, a step at a time."""
+
+    piece_frames: int  # a longer utterance is aligned in pieces
+
+    def normalised(self, recordings: Sequence[Speech]) -> list[Frames]:
+        """The statics, less their mean."""
+
+    def unadapted(self, statics: np.ndarray) -> np.ndarray:
+        """Normalised statics -> features, before any fMLLR transform."""
+
+    def for_model(self, features: Frames) -> Frames:
+        """The features as they are, or a network's hidden frames of them."""
+
+
+@dataclass(frozen=True)
+class AlignerModels:
+    """What the aligner needs of a finished system."""
+
+    model: AcousticModel
+    adaptation: Adaptation | None
+    boundaries: BoundaryModel | None
+    letters: bool  # whether words are pronounced as they are spelt
 
 
 class Aligner:
     """Aligns utterances of any length. Texts are tokens as they stand between a transcript's spaces."""
 
-    def __init__(self, parts: Parts, listener: Listener, lang: Lang, config: Config) -> None:
-        self._parts, self._listener = parts, listener
-        self._reader = TextReader.of(lang, parts.letters, config)
+    def __init__(self, models: AlignerModels, listener: Hearing, lang: Lang, config: Config) -> None:
+        self._models, self._listener = models, listener
+        self._reader = TextReader.of(lang, models.letters, config)
         self._options = config.build("matching", MatchingOptions)
 
     def align(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[Alignment]:
@@ -44,7 +70,7 @@ class Aligner:
         chains = self._chains(speech, matched)
         times = [np.empty((0, 2))] * len(speech)
         if pooled := [chain for each in chains for chain in each]:
-            model = self._parts.boundaries or train_boundary_model(pooled, len(self._parts.model.phones))
+            model = self._models.boundaries or train_boundary_model(pooled, len(self._models.model.phones))
             times = model.refine(chains)
         return list(map(timed_alignment, matched, times, texts, speech))
 
@@ -57,13 +83,13 @@ class Aligner:
         fine = [each for each in speech if isinstance(each, FineSpeech)]
         if len(fine) < len(speech):
             raise InputError("a recording was read only for transcribing", remedy="Read it with for_aligning=True.")
-        start = first_frame_start(self._parts.model.features)
+        start = first_frame_start(self._models.model.features)
         return speaker_chains(fine, [rough_phones(*each, start) for each in zip(matched, speech, strict=True)])
 
     def _match_speaker(self, speech: Sequence[Speech], texts: Sequence[SpokenText]) -> list[list[Said]]:
         """Music or a second voice spoils a mean, so a recording that fits badly is tried again with a moving one."""
         matched = self._match_adapted(self._listener.normalised(speech), texts, self._options)
-        if self._parts.model.features.get("normalise", "none") == "none":
+        if self._models.model.features.get("normalise", "none") == "none":
             return matched
         wary = replace(self._options, expects_music=True)
         for at, (each, text) in enumerate(zip(speech, texts, strict=True)):
@@ -77,21 +103,21 @@ class Aligner:
     def _match_adapted(
         self, statics: Sequence[Frames], texts: Sequence[SpokenText], options: MatchingOptions
     ) -> list[list[Said]]:
-        parts = self._parts
+        models = self._models
         features = [each.through(self._listener.unadapted) for each in statics]
-        if parts.adaptation and features:
-            first_pass, most_frames = parts.adaptation.models.first_pass, parts.adaptation.fmllr.speaker_frames
+        if models.adaptation and features:
+            first_pass, most_frames = models.adaptation.models.first_pass, models.adaptation.fmllr.speaker_frames
             sample, unforced = spread_sample(map(len, features), most_frames), replace(options, strict=False)
             heard = [(features[at], self._match(first_pass, features[at], texts[at], unforced)) for at in sample]
             matrix = transcript_transform(heard, first_pass, self._estimator, most_frames)
             features = [each.through(partial(apply_affine, matrix), margin=0) for each in features]
         pairs = zip(map(self._listener.for_model, features), texts, strict=True)
-        return [self._match(parts.model, frames, text, options) for frames, text in pairs]
+        return [self._match(models.model, frames, text, options) for frames, text in pairs]
 
     def _match(self, model: AcousticModel, frames: Frames, text: SpokenText, options: MatchingOptions) -> list[Said]:
         return [] if frames.speech.fault else Matcher(model, frames, text, options, self._listener.piece_frames).match()
 
     @cached_property
     def _estimator(self) -> FmllrEstimator:
-        assert self._parts.adaptation
-        return FmllrEstimator(self._parts.adaptation.models.model, self._parts.adaptation.fmllr)
+        assert self._models.adaptation
+        return FmllrEstimator(self._models.adaptation.models.model, self._models.adaptation.fmllr)
