@@ -30,6 +30,15 @@ splice = 2
 root_gaussians = 8
 [bootstrap]
 samples = 200
+[network]
+width = 48
+output_dim = 32
+head_units = 16
+step = 2
+[training]
+epochs = 5
+chunk_seconds = 1.0
+learning_rate = 0.02
 """
 # Stands in for `python -P -m bayesctx`: it leaves its call in a file, and waits until the test has made it.
 _RELAY = """#!/usr/bin/env bash

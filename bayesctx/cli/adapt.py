@@ -98,7 +98,7 @@ def train_pronunciations(data: Path, lang: Path, alignments: Path, out: Path, co
     pronunciations.train_pronunciations(data, lang, alignments, out, options, jobs)
 
 
-@command("train-mmi", example="sat/data/train mmi/denominator sat mmi")
+@command("train-mmi", example="sat/data/train mmi/denlats sat mmi")
 @click.argument("data", type=EXISTING_FOLDER)
 @click.argument("lattices", type=EXISTING_FOLDER)
 @click.argument("model", type=EXISTING_FOLDER)

@@ -42,7 +42,10 @@ class FrontEnd(ABC):
     @classmethod
     @abstractmethod
     def from_settings(cls, settings: Mapping[str, Any], system: Path | None) -> Self:
-        """The inverse of `settings`. `system` is a finished system's folder, which may hold files for it."""
+        """The inverse of `settings`, which may come from a damaged file and so are checked.
+
+        `system` is a finished system's folder, which may hold files for the front end.
+        """
 
     @property
     @abstractmethod

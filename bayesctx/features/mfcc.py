@@ -13,6 +13,7 @@ from python_speech_features import get_filterbanks, lifter
 
 from bayesctx.config import require
 from bayesctx.features.front_end import Analysis, FrontEnd, samples_in
+from bayesctx.formats.schema import check_json
 
 # Few enough frames for a batch's spectra to stay in the cache.
 _BATCH_FRAMES = 128
@@ -73,6 +74,7 @@ class MfccFrontEnd(FrontEnd):
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any], system: Path | None) -> Self:
+        check_json(settings, {"rate": int, **MfccOptions.__annotations__})
         return cls(MfccOptions.from_settings(settings), settings["rate"])
 
     @property

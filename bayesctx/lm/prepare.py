@@ -27,7 +27,7 @@ def prepare_lm(arpa: Path, out: Path) -> None:
     def build(stage: Stage) -> None:
         _save(NgramModel.from_arpa(arpa), stage.out)
 
-    run_stage("lm", out, inputs=[arpa], options={"source": "arpa"}, build=build)
+    run_stage("lm", out, inputs=[arpa], options={"source": "arpa"}, build=build, revision=2)
 
 
 def train_lm(

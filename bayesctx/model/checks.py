@@ -46,7 +46,7 @@ _CODEBOOKS = {
     "weights": Reals("states columns", least=0),
 }
 _SOFTMAX = {"weight": Reals("states dim"), "bias": Reals("states"), "log_prior": Reals("states")}
-_HEADS = {
+HEAD_SCHEMA = {
     **{f"centre_{name}": declared for name, declared in _SOFTMAX.items()},
     "offsets": Integers(f"heads {WIDTH - 1}", "int8", least=-CENTRE, below=CENTRE + 1),
     "projection": Reals("heads units dim"),
@@ -135,7 +135,7 @@ def _check_softmax(arrays: Arrays, sizes: Sizes) -> None:
 
 
 def _check_heads(arrays: Arrays, sizes: Sizes) -> None:
-    check_arrays(arrays, _HEADS, **sizes)
+    check_arrays(arrays, HEAD_SCHEMA, **sizes)
     expect(sizes["states"] == 3 * sizes["phones"], "its heads need three states for each phone")
     expect(arrays["offsets"][:, 0].all(), "a head predicts no neighbour")
 

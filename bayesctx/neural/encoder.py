@@ -18,8 +18,10 @@ import numpy as np
 from bayesctx.config import Config, require
 from bayesctx.errors import InputError
 from bayesctx.features.extract import Extraction, extract
-from bayesctx.features.front_end import ENCODER, Analysis, FrontEnd
+from bayesctx.features.front_end import ENCODER, Analysis, FrontEnd, frame_shift
 from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions
+from bayesctx.formats.audio import MAX_RATE, MIN_RATE
+from bayesctx.formats.schema import check_json, expect
 from bayesctx.jobs.stage import JobOptions
 from bayesctx.neural.extra import require_extra
 from bayesctx.neural.options import DeviceOptions
@@ -33,6 +35,12 @@ _FAMILIES = ("whisper", "wav2vec2", "hubert", "wavlm")  # XLS-R and MMS are of t
 _RATE, _VECTOR_SAMPLES, _SHIFT_MS = 16000, 320, 10.0
 _WINDOW, _CONTEXT = 30 * _RATE, 3 * _RATE
 _FULL_SCALE = 32768
+_SETTINGS = dict.fromkeys(("encoder", "revision", "encoder_digest"), str) | {
+    "layers": list[int],
+    "encoder_dim": int,
+    "window_ms": float,
+    "rate": int,
+}
 
 
 @dataclass(frozen=True)
@@ -45,8 +53,7 @@ class EncoderOptions:
 
     def chosen_layers(self, config: Mapping[str, Any]) -> tuple[int, ...]:
         """The numbers of the layers, for a model with these settings."""
-        is_whisper = config["model_type"] == "whisper"
-        depth = config["encoder_layers" if is_whisper else "num_hidden_layers"]
+        is_whisper, depth = config["model_type"] == "whisper", _depth(config)
         if self.layers == "auto":  # a self-supervised model's top layers turn back towards the signal
             return (depth if is_whisper else math.ceil(0.7 * depth),)
         numbers = [each.strip() for each in self.layers.split(",")]
@@ -61,6 +68,7 @@ class EncoderFrontEnd(FrontEnd):
 
     name: str
     revision: str
+    digest: str  # of the model's files
     layers: tuple[int, ...]
     static_dim: int
     window_ms: float  # of the MFCCs whose frames it shares
@@ -73,16 +81,20 @@ class EncoderFrontEnd(FrontEnd):
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any], system: Path | None) -> Self:
-        names = str(settings["encoder"]), str(settings["revision"])
-        return cls(
-            *names, tuple(settings["layers"]), settings["encoder_dim"], settings["window_ms"], settings["rate"], system
-        )
+        check_json(settings, _SETTINGS)
+        layers, rate = tuple(settings["layers"]), settings["rate"]
+        expect(layers and min(layers) >= 0 and MIN_RATE <= rate <= MAX_RATE, "its encoder's settings are out of range")
+        model = settings["encoder"], settings["revision"], settings["encoder_digest"]
+        front_end = cls(*model, layers, settings["encoder_dim"], settings["window_ms"], rate, system)
+        expect(front_end._framing.frame_shift == frame_shift(settings), "its frames are not an encoder's")
+        return front_end
 
     @property
     def settings(self) -> dict[str, Any]:
-        model = {"encoder": self.name, "revision": self.revision, "layers": list(self.layers)}
+        model = {"encoder": self.name, "revision": self.revision, "encoder_digest": self.digest}
+        output = {"dim": self.static_dim, "encoder_dim": self.static_dim, "layers": list(self.layers)}
         frames = {"rate": self.rate, "window_ms": self.window_ms, "shift_ms": _SHIFT_MS, "frames_per_vector": 2}
-        return {"kind": ENCODER, "dim": self.static_dim, "encoder_dim": self.static_dim, **model, **frames}
+        return {"kind": ENCODER, **model, **output, **frames}
 
     def configured(self, config: Config) -> Self:
         return replace(self, device=config.build("device", DeviceOptions))
@@ -117,15 +129,22 @@ class EncoderFrontEnd(FrontEnd):
                 shutil.copyfile(file, system / HELD_FOLDER / file.name)
 
     def pretrained(self) -> Pretrained:
-        """The model's files: those that a system holds, or else the very revision that was trained on."""
-        if self.system and (self.system / HELD_FOLDER).is_dir():
-            return Pretrained.in_folder(self.system / HELD_FOLDER)
-        if not Path(self.name).is_absolute():
-            return Pretrained.on_hub(self.name, self.revision)
-        if self.system or not Path(self.name).is_dir():
-            raise InputError("the encoder's folder is missing", self.system or self.name, remedy="Copy it again.")
-        if (found := Pretrained.in_folder(Path(self.name))).revision != self.revision:
-            raise InputError("this encoder has changed since it was used", self.name, remedy="Run the recipe again.")
+        """The very files that were trained on: those that a system holds, or else the hub's or the folder's."""
+        remedy = "Copy it again."
+        if self.system and (held := self.system / HELD_FOLDER).is_dir():
+            found = Pretrained.in_folder(held)
+            if not all(file.resolve().is_relative_to(self.system.resolve()) for file in found.files):
+                raise InputError("this leads to files outside the system", held, remedy=remedy)
+        elif not Path(self.name).is_absolute():
+            found = Pretrained.on_hub(self.name, self.revision)
+        elif self.system or not Path(self.name).is_dir():
+            raise InputError("the encoder's folder is missing", self.system or self.name, remedy=remedy)
+        else:
+            found = Pretrained.in_folder(Path(self.name))
+        if found.digest() != self.digest:
+            raise InputError(
+                "this is not the encoder that was trained on, or it is damaged", found.folder, remedy=remedy
+            )
         return found
 
     @functools.cached_property
@@ -171,9 +190,17 @@ def _model_of(front_end: EncoderFrontEnd) -> "EncoderModel":
     from bayesctx.neural.encoder_models import EncoderModel
 
     pretrained = front_end.pretrained()
-    if _checked_width(pretrained) != front_end.static_dim:
-        raise InputError("this is not the encoder that was trained on", pretrained.folder, remedy="Copy it again.")
+    if _checked_width(pretrained) != front_end.static_dim or max(front_end.layers) > _depth(pretrained.config()):
+        raise InputError(
+            "this encoder does not give the features that are needed",
+            pretrained.folder,
+            remedy="Copy the system again.",
+        )
     return EncoderModel(pretrained, max(front_end.layers), front_end.device)
+
+
+def _depth(config: Mapping[str, Any]) -> int:
+    return config["encoder_layers" if config["model_type"] == "whisper" else "num_hidden_layers"]
 
 
 def _checked_width(pretrained: Pretrained) -> int:
@@ -207,6 +234,7 @@ def encode_audio(data: Path, out: Path, config: Config, jobs: JobOptions) -> Non
     require(mfcc.shift_ms == _SHIFT_MS, "shift_ms", f"{_SHIFT_MS:g} for use with an encoder")
     pretrained = Pretrained.find(options.encoder, options.revision)
     width = _checked_width(pretrained)
-    model = pretrained.name, pretrained.revision, options.chosen_layers(pretrained.config()), width, mfcc.window_ms
+    layers = options.chosen_layers(pretrained.config())
+    model = pretrained.name, pretrained.revision, pretrained.digest(), layers, width, mfcc.window_ms
     front_end = functools.partial(EncoderFrontEnd, *model, device=config.build("device", DeviceOptions))
     extract(Extraction("encode-audio", {"encoder": model}, front_end), data, out, config, jobs)

@@ -44,6 +44,14 @@ def network_features(data: Path, network: Path, out: Path, jobs: JobOptions) -> 
     run_stage("network-features", out, inputs=inputs, options={}, build=build, jobs=jobs)
 
 
+def trunk_input_of(data: Path) -> FeatureSet:
+    """The features that the hidden frames of a data directory were made from."""
+    if not (data / TRUNK_INPUT).is_dir():
+        remedy = "Give the output of 'bayesctx network-features' itself, not a subset of it."
+        raise InputError("a joined model needs the trunk's input, which is not here", data, remedy=remedy)
+    return FeatureSet.open(data / TRUNK_INPUT)
+
+
 def _write_archive(task: _Task, path: Path) -> None:
     trunk = Trunk.load(task.network)
     with open(path, "wb") as file:

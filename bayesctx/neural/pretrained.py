@@ -11,6 +11,7 @@ from typing import Any
 from bayesctx.errors import InputError
 from bayesctx.formats.text import quoted, read_text
 from bayesctx.jobs.fingerprint import digest_of
+from bayesctx.neural.extra import require_extra
 
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 _CONFIG, _PREPROCESSOR = "config.json", "preprocessor_config.json"
@@ -23,7 +24,7 @@ class Pretrained:
     """`name` is a hub's name for the model, or the absolute path of its folder."""
 
     name: str
-    revision: str  # the hub's commit, or a digest of the folder's files
+    revision: str  # the hub's commit; empty for a folder
     files: tuple[Path, ...]
 
     @classmethod
@@ -35,12 +36,12 @@ class Pretrained:
     def in_folder(cls, folder: Path) -> "Pretrained":
         """A model as ``save_pretrained`` writes it."""
         files = _gathered(lambda name: folder / name if (folder / name).is_file() else None, folder)
-        digest = hashlib.sha256(" ".join(map(digest_of, files)).encode()).hexdigest()[:40]
-        return cls(str(folder.resolve()), digest, tuple(folder.resolve() / file.name for file in files))
+        return cls(str(folder.resolve()), "", tuple(folder.resolve() / file.name for file in files))
 
     @classmethod
     def on_hub(cls, name: str, revision: str = "") -> "Pretrained":
         """Download what the user's cache lacks. A commit that is in the cache needs no network."""
+        require_extra("A pretrained model", "huggingface_hub")
         from huggingface_hub import hf_hub_download
         from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 
@@ -68,6 +69,10 @@ class Pretrained:
     def folder(self) -> Path:
         """Where the files are."""
         return self.files[0].parent
+
+    def digest(self) -> str:
+        """What identifies the settings and the weights, wherever they are kept."""
+        return hashlib.sha256(" ".join(map(digest_of, self.files)).encode()).hexdigest()[:32]
 
     def config(self) -> dict[str, Any]:
         """The model's settings, less any that could make its loader fetch or run code."""

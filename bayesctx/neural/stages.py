@@ -11,11 +11,13 @@ import numpy as np
 
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
-from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
+from bayesctx.formats.bundle import Bundle, BundleFormat, array_fields, prefixed
 from bayesctx.formats.json_files import write_json
+from bayesctx.formats.schema import check_arrays
 from bayesctx.jobs.options import usable_cores
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, check_same_features, model_file
+from bayesctx.model.checks import HEAD_SCHEMA
 from bayesctx.model.context import Context
 from bayesctx.model.tree import DecisionTree
 from bayesctx.neural.batches import AlignedCorpus
@@ -29,11 +31,16 @@ from bayesctx.neural.trunk import TRUNK_FILE, Trunk
 from bayesctx.neural.weights import Weights, untrained_states
 from bayesctx.search.alignments import AlignmentArchive
 
+
+def _check_heads(bundle: Bundle) -> None:
+    check_arrays(bundle.arrays, HEAD_SCHEMA)
+
+
 log = logging.getLogger(__name__)
 HEADS_FILE, CURVE_FILE = "heads.npz", "training.json"
 NETWORK_FILES = (TRUNK_FILE, MODEL_FILE, HEADS_FILE)
 CURVE_FORMAT = "training curve", 1
-_HEADS = BundleFormat("network heads", 1)
+_HEADS = BundleFormat("network heads", 1, _check_heads)
 _FLAT = 0.5  # as every self-loop probability, which makes all ways through a phone cost the same
 _TRAINED = BundleFormat("trained network", 1)
 
@@ -77,7 +84,8 @@ class _TrainingTask(NamedTuple):
 def load_weights(folder: Path) -> Weights:
     """The network that ``train-network`` wrote."""
     trunk, states = Trunk.load(folder), AcousticModel.load(folder).outputs
-    assert isinstance(states, StateClassifier)
+    if not isinstance(states, StateClassifier):
+        raise InputError("this model is not the network's own", folder / MODEL_FILE, remedy="Train it again.")
     return Weights(trunk, states, ContextHeads(**_HEADS.read(folder / HEADS_FILE).arrays))
 
 

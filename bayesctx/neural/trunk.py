@@ -15,11 +15,39 @@ import numpy as np
 
 from bayesctx.errors import InputError
 from bayesctx.features.front_end import frames_per_vector
-from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.formats.bundle import Bundle, BundleFormat, array_fields
+from bayesctx.formats.schema import Reals, check_arrays, check_json, expect
 
 TRUNK_FILE = "trunk.npz"
 NORM_EPSILON = 1e-5
-_FORMAT = BundleFormat("network trunk", 1)
+_MOST_STEP = 16
+_ARRAYS = {
+    "mean": Reals("dim", "float32"),
+    "scale": Reals("dim", "float32"),
+    "first_weight": Reals("width inputs", "float32"),
+    "first_bias": Reals("width", "float32"),
+    "filters": Reals("blocks width taps", "float32"),
+    "expand_weight": Reals("blocks units width", "float32"),
+    "expand_bias": Reals("blocks units", "float32"),
+    "reduce_weight": Reals("blocks width units", "float32"),
+    "reduce_bias": Reals("blocks width", "float32"),
+    "last_weight": Reals("outputs width", "float32"),
+    "last_bias": Reals("outputs", "float32"),
+}
+
+
+def _check(bundle: Bundle) -> None:
+    check_json(bundle.meta, {"inputs": {"kind": str, "dim": int}, "step": int})
+    step, repeats = bundle.meta["step"], frames_per_vector(bundle.meta["inputs"])
+    expect(1 <= step <= _MOST_STEP and repeats in (1, 2) and step % repeats == 0, "its step is out of range")
+    dim = bundle.meta["inputs"]["dim"]
+    sizes = check_arrays(bundle.arrays, _ARRAYS, dim=dim, inputs=dim * step // repeats)
+    expect(
+        sizes["taps"] % 2 and sizes["width"] and sizes["outputs"] and not sizes["outputs"] % step, "its sizes are odd"
+    )
+
+
+_FORMAT = BundleFormat("network trunk", 1, _check)
 
 
 def in_steps(frames: np.ndarray, step: int, repeats: int) -> np.ndarray:
@@ -94,13 +122,7 @@ class Trunk:
         if not (folder / TRUNK_FILE).is_file():
             raise InputError("there is no network here", folder, remedy="Run 'bayesctx train-network'.")
         bundle = _FORMAT.read(folder / TRUNK_FILE)
-        try:
-            trunk = cls(bundle.meta["inputs"], bundle.meta["step"], **bundle.arrays)
-            if np.isfinite(trunk.apply(np.zeros((1, trunk.inputs["dim"]), np.float32))).all():
-                return trunk
-        except (ArithmeticError, LookupError, TypeError, ValueError, AttributeError):
-            pass
-        raise InputError("this trunk is damaged", folder / TRUNK_FILE, remedy="Copy it again, or train it again.")
+        return cls(bundle.meta["inputs"], bundle.meta["step"], **bundle.arrays)
 
 
 def _standardised(rows: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lattice.archive import LatticeArchive, check_against_index, read_lattices
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.model.acoustic_model import AcousticModel, model_file
-from bayesctx.neural.hidden_frames import TRUNK_INPUT
+from bayesctx.neural.hidden_frames import trunk_input_of
 from bayesctx.rescore.checks import belong_together, check_component_scores, check_score_index, check_segments
 from bayesctx.rescore.composition import Composition
 from bayesctx.rescore.decisions import Combination
@@ -208,7 +208,7 @@ def score_lists(
         {"lists": relative(lists, home), "pruning": pruning and asdict(pruning)},
     )
     for name, model in components.items():
-        own = FeatureSet.open(data / TRUNK_INPUT) if reads_trunk_input(model, baseline) else features
+        own = trunk_input_of(data) if reads_trunk_input(model, baseline) else features
         model.check_features(own.settings, own.path)
         run(home / name, own, components_dir / name, _score_component, expanded, {})
 

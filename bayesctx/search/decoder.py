@@ -129,7 +129,7 @@ class Decoder:
     def _make_room(self) -> None:
         counters = self._space.counters
         if max(counters[NODE_COUNT], counters[LINK_COUNT]) + self._margin >= len(self._nodes):
-            self._nodes, self._links = (np.concatenate([old, np.empty_like(old)]) for old in (self._nodes, self._links))
+            self._nodes, self._links = _doubled(self._nodes), _doubled(self._links)
 
 
 def _network_of(graph: Graph, model: AcousticModel) -> Network:
@@ -140,3 +140,10 @@ def _network_of(graph: Graph, model: AcousticModel) -> Network:
     padded = np.where(used, paths, model.state_count)
     units = unit_table(padded, used.sum(axis=1), visit_costs, graph.unit_phones // PLACES)
     return Network(graph.states, graph.arcs, units, per_frame.astype(np.float32), (0,) * paths.shape[1])
+
+
+def _doubled(rows: np.ndarray) -> np.ndarray:
+    """The new half is left untouched, so it takes no memory until it is used."""
+    grown = np.empty((2 * len(rows), rows.shape[1]), rows.dtype)
+    grown[: len(rows)] = rows
+    return grown

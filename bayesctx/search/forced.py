@@ -139,7 +139,7 @@ def force_align(
         publish_alignments(stage, aligned, model.phones)
 
     inputs = [*features.files, data / "text", lang_dir / "lang.npz", model_file(model_dir)]
-    run_stage("force-align", out, inputs=inputs, options={"align": options}, build=build, jobs=jobs)
+    run_stage("force-align", out, inputs=inputs, options={"align": options}, build=build, jobs=jobs, revision=2)
 
 
 class _AlignTask(NamedTuple):

@@ -5,12 +5,14 @@ still the recorded one. So a system holds the very files that were evaluated, wi
 """
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 from bayesctx.config import Config
+from bayesctx.corpus.datadir import AUDIO_TABLES, DataDir
 from bayesctx.errors import InputError, NewerFileError
 from bayesctx.evaluate.results import (
     BEST,
@@ -113,9 +115,16 @@ def make_system(work: Path, name: str, out: Path, config: Config, *, offline: bo
         log.info("%s: the system %s, for audio at %d Hz or more.", out, name, parts.rate)
 
     adaptation = parts.adaptation and (parts.adaptation.adapt, parts.adaptation.fmllr)
-    options = {"name": name, "decode": parts.decode, "graph": parts.graph_options, "adaptation": adaptation}
-    options["offline"] = offline
-    run_stage("make-system", out, inputs=row.files, options=options, build=build, revision=2)
+    options: dict[str, object] = {
+        "name": name,
+        "decode": parts.decode,
+        "graph": parts.graph_options,
+        "adaptation": adaptation,
+    }
+    options |= {"offline": offline, **{table: config[table] for table in ("audio", "listening", "matching")}}
+    options["hears_training_speech"] = _has_audio(train)
+    speech = [train / name for name in ("text", "utt2spk", *AUDIO_TABLES)]
+    run_stage("make-system", out, inputs=[*row.files, *speech], options=options, build=build, revision=2)
 
 
 def find_row(work: Path, name: str, config: Config, provenance: Provenance | None = None) -> Row:
@@ -224,3 +233,12 @@ def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) 
     first, last = used(runs[0]), used(runs[-1])
     if odd := [what for what in first if first[what] != last.get(what)]:
         raise InputError(f"dev and test were decoded with different {odd[0]}", home, remedy="Decode both alike.")
+
+
+def _has_audio(train: Path) -> bool:
+    """A system that was made while the training audio was out of reach is made again once that is back."""
+    try:
+        utterances = DataDir.load(train, warning=lambda _: None).utterances.values()
+    except InputError:
+        return False
+    return any(each.is_command or os.path.isfile(each.audio) for each in utterances)

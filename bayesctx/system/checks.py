@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesctx.errors import InputError
 from bayesctx.features.checks import check_feature_settings
-from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions
+from bayesctx.features.front_end import EXTERNAL, front_end_of
 from bayesctx.formats.schema import HUGE, check_json, expect, naming_damage
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.graph.phone_graph import Vocabulary
@@ -51,10 +51,8 @@ def check_front_end(settings: dict[str, Any], path: Path) -> None:
         check_feature_settings(settings)
         if "projection" in settings:
             check_json(settings, {"adapted": bool})
-        if settings["kind"] == "mfcc":
-            check_json(settings, {"rate": int, **MfccOptions.__annotations__})
-            dim = MfccFrontEnd.from_settings(settings, None).options.dim
-            is_plain = dim == settings["dim"] and not settings.get("adapted")
+        if settings["kind"] != EXTERNAL:
+            is_plain = front_end_of(settings).settings["dim"] == settings["dim"] and not settings.get("adapted")
             expect(is_plain or "projection" in settings, "its front end does not make the features that it needs")
 
 

@@ -61,6 +61,6 @@ def make_aligner(data: Path, lang_dir: Path, model_dir: Path, out: Path, config:
     tables = [data / name for name in (*AUDIO_TABLES, "utt2spk") if (data / name).is_file()]
     inputs = [data / "text", *tables, lang_dir / "lang.npz", *(model_dir / name for name in files)]
     options = {
-        table: config[table] for table in ("graph", "decode", "adapt", "fmllr", "audio", "listening", "matching")
+        table: config[table] for table in ("lm", "graph", "decode", "adapt", "fmllr", "audio", "listening", "matching")
     }
     run_stage("make-aligner", out, inputs=inputs, options=options, build=build)

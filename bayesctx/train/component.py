@@ -56,7 +56,15 @@ def train_component(
         stage.keep(trainer(stage, context.name, archive.chunks(features), archive.phones, context), MODEL_FILE)
 
     options = {"context": context, "trainer": trainer}
-    run_stage("train-component", out, inputs=[*features.files, *archive.files], options=options, build=build, jobs=jobs)
+    run_stage(
+        "train-component",
+        out,
+        inputs=[*features.files, *archive.files],
+        options=options,
+        build=build,
+        jobs=jobs,
+        revision=2,
+    )
 
 
 def train_triphones(
@@ -84,7 +92,7 @@ def train_triphones(
 
     inputs = [*features.files, data / "text", lang_dir / "lang.npz", *archive.files]
     options = {"trainer": trainer, "rounds": rounds, "align": align}
-    run_stage("train-tri", out, inputs=inputs, options=options, build=build, jobs=jobs)
+    run_stage("train-tri", out, inputs=inputs, options=options, build=build, jobs=jobs, revision=2)
 
 
 def check_same_phones(archive: AlignmentArchive, lang_dir: Path) -> None:

@@ -94,7 +94,7 @@ def train_pronunciations(
         log.info("Counted %d words in %d pronunciations.", counts.sum(), np.count_nonzero(counts.sum(axis=1)))
 
     inputs = [data / "text", lang_dir / "lang.npz", *archive.files]
-    run_stage("train-pronunciations", out, inputs=inputs, options=vars(options), build=build, jobs=jobs)
+    run_stage("train-pronunciations", out, inputs=inputs, options=vars(options), build=build, jobs=jobs, revision=2)
 
 
 def _split_words(phones: list[int]) -> Iterator[tuple[list[int], int]]:

@@ -25,12 +25,14 @@ train_sat_model() {
 
 # mmi: sat, trained against its own errors. It shares sat's graph, features and components.
 train_mmi_model() {
+  local lattices=mmi/denlats
+  [[ ! -d mmi/rivals ]] || lattices=mmi/rivals # where version 0.1.0 put them
   bayesctx train-lm --order 1 data/train mmi/unigram
   bayesctx make-graph lda/lang mmi/unigram sat mmi/unigram/graph
   # A small model generates the denominator lattices at a fraction of the cost; train-mmi scores them again.
   bayesctx train-mixtures --gaussians 2 --filler-gaussians 16 sat/data/train sat sat mmi/small
-  bayesctx decode "${rival_search[@]}" sat/data/train mmi/unigram/graph mmi/small mmi/denlats
-  bayesctx train-mmi sat/data/train mmi/denlats sat mmi
+  bayesctx decode "${rival_search[@]}" sat/data/train mmi/unigram/graph mmi/small "$lattices"
+  bayesctx train-mmi sat/data/train "$lattices" sat mmi
   [[ -L mmi/components ]] || ln -s ../sat/components mmi/components
 }
 

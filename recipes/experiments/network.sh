@@ -6,7 +6,7 @@ network_settings=(--defaults "$recipes/experiments/network.toml")
 
 # grow_network_tree DATA ALIGNMENTS OUT: tied states for a network, which needs fewer than a GMM does.
 grow_network_tree() {
-  bayesctx train-component "${network_settings[@]}" C3 "$1" "$2" "$3"
+  bayesctx train-component "${network_settings[@]}" --tying tree C3 "$1" "$2" "$3"
 }
 
 # recognise_with_network NETWORK DATA LANG: the row NETWORK, from the features in DATA/dev and DATA/test.

@@ -29,6 +29,7 @@ if at_stage 0 "data directories"; then
     bayesctx prepare-corpus librispeech "$corpus" whole ${sets[@]+"${sets[@]}"}
     bayesctx subset-data --hours "$train_hours" whole/train data/train
     for set in dev test; do bayesctx subset-data --every 1 "whole/$set" "data/$set"; done
+    if [[ -f whole/scoring.json ]]; then cp whole/scoring.json data; else rm -f data/scoring.json; fi
   fi
 fi
 if at_stage 1 "lexicon and language model"; then

@@ -191,7 +191,7 @@ run_experiments() {
   local group
   for group in ${experiments//,/ }; do
     # shellcheck source=/dev/null
-    . "$recipes/experiments/$group.sh"
+    declare -F "experiment_$group" >/dev/null || . "$recipes/experiments/$group.sh"
     "experiment_$group"
   done
 }

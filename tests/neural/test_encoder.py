@@ -15,6 +15,7 @@ from bayesctx.features.front_end import front_end_of
 from bayesctx.neural.encoder import EncoderFrontEnd
 from bayesctx.neural.options import DeviceOptions
 from bayesctx.neural.pretrained import Pretrained
+from bayesctx.system.checks import check_front_end
 
 pytestmark = pytest.mark.slow  # importing transformers alone takes seconds
 EXACT = DeviceOptions("cpu", "float32")
@@ -51,7 +52,7 @@ def saved(transformers, folder, family):
 
 def front_end_for(folder, layer=2, rate=16000):
     found = Pretrained.find(str(folder))
-    return EncoderFrontEnd(found.name, found.revision, (layer,), 16, 20.0, rate, device=EXACT)
+    return EncoderFrontEnd(found.name, found.revision, found.digest(), (layer,), 16, 20.0, rate, device=EXACT)
 
 
 def librarys_own(transformers, model, samples, layer):
@@ -110,6 +111,23 @@ def test_a_folder_s_model_is_copied_into_a_system_and_never_sought_outside_it(tr
     shutil.rmtree(tmp_path / "model")
     held = replace(front_end_of(front_end.settings, system), device=EXACT)
     assert np.array_equal(held.analyse([SAMPLES[:16000]], 0).statics, expected)
+    weights, outside = max((system / "encoder").glob("*.safetensors")), tmp_path / "outside"
+    weights.rename(outside)
+    weights.symlink_to(outside)
+    with pytest.raises(InputError, match="outside the system"):
+        held.pretrained()
+    weights.unlink()
+    weights.write_bytes(outside.read_bytes()[:-1] + b"!")
+    with pytest.raises(InputError, match="or it is damaged"):
+        held.pretrained()
+
+
+@pytest.mark.parametrize("change", [{"layers": 3}, {"layers": []}, {"window_ms": "a"}, {"revision": None}, {"rate": 1}])
+def test_an_encoder_s_stored_settings_are_checked(tmp_path, change):
+    settings = EncoderFrontEnd("a/b", "commit", "digest", (2,), 16, 20.0, 16000).settings
+    check_front_end(settings, tmp_path)
+    with pytest.raises(InputError, match=str(tmp_path)):
+        check_front_end(settings | change, tmp_path)
 
 
 def test_mistakes_are_named(transformers, tmp_path, cli):
@@ -130,15 +148,12 @@ def test_mistakes_are_named(transformers, tmp_path, cli):
     assert "no speech encoder" in fault()
 
 
-def test_the_recipe_s_groups_give_their_rows_with_whisper_tiny(transformers, tmp_path, cli):
+def test_the_recipe_gives_its_rows_with_whisper_tiny(transformers, tmp_path, cli):
     try:
         revision = Pretrained.on_hub("openai/whisper-tiny").revision
     except InputError as error:
         pytest.skip(f"needs the Hugging Face hub: {error.cause}")
     write_corpora(tmp_path)
-    with open(tmp_path / "settings.toml", "a") as settings:
-        settings.write("[network]\nwidth = 48\noutput_dim = 32\nhead_units = 16\nstep = 2\n")
-        settings.write("[training]\nepochs = 5\nchunk_seconds = 1.0\nlearning_rate = 0.02\n")
     options = [*options_for(tmp_path), "--work", work := tmp_path / "work", "--train-hours", 0.04]
     recipe_in_this_process("librispeech", *options, "--experiments", "encoder", "--encoder", "openai/whisper-tiny")
     rows = {"encoder", "encoder+C1L3R3.loglinear", "encoder+control.loglinear", "best"}
@@ -150,8 +165,3 @@ def test_the_recipe_s_groups_give_their_rows_with_whisper_tiny(transformers, tmp
     audio = next((tmp_path / "corpus/LibriSpeech/test").rglob("*.wav"))
     texts = [System.load(folder).transcribe(audio).text for folder in (work / "final", tmp_path / "held")]
     assert texts[0] == texts[1] != "" and (tmp_path / "held/encoder/model.safetensors").is_file()
-
-    recipe_in_this_process("librispeech", *options, "--experiments", "neural", "--stage", 8)
-    rows = {"tdnn", *(f"tdnn+{name}.loglinear" for name in ("C1L3R3", "control", "C1Lfar4Rfar4", "C1L3R3-gmm"))}
-    assert all(rates(work)[row, name] < 35 for row in rows for name in ("dev", "test"))
-    assert "Training of the networks" in (work / "report.html").read_text()

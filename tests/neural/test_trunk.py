@@ -29,7 +29,7 @@ def test_a_saved_trunk_keeps_its_identity_and_a_damaged_one_is_named(tmp_path):
     trunk = random_network().trunk
     trunk.save(tmp_path / TRUNK_FILE)
     assert Trunk.load(tmp_path).settings == trunk.settings != random_network(seed=1).trunk.settings
-    for change in ({"step": 0}, {"last_bias": trunk.last_bias[1:]}, {"scale": trunk.scale * np.nan}):
+    for change in ({"step": 0}, {"step": 10**11}, {"last_bias": trunk.last_bias[1:]}, {"scale": trunk.scale * np.nan}):
         replace(trunk, **change).save(tmp_path / TRUNK_FILE)
         with pytest.raises(InputError, match=TRUNK_FILE):
             Trunk.load(tmp_path)

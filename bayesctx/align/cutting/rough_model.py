@@ -110,7 +110,7 @@ class Passage(NamedTuple):
         )
 
 
-class Scores(NamedTuple):
+class RoughScores(NamedTuple):
     """A passage's frames under the model."""
 
     likelihoods: np.ndarray  # (T, P) scaled, and at most 1
@@ -167,7 +167,7 @@ class RoughModel:
         moments[_FIRST_PHONE:] = classes[kinds] / np.bincount(kinds)[kinds, None]
         return cls(moments, has_open_ends=True)
 
-    def score(self, frames: np.ndarray) -> Scores:
+    def score(self, frames: np.ndarray) -> RoughScores:
         """Frames (T, D). Any speech is the mixture of all the phones' states."""
         speech = self.moments[_FIRST_PHONE:]
         counts = speech[:, 0] + 1e-3
@@ -183,7 +183,7 @@ class RoughModel:
         likelihoods[:, PAUSE] = silences.sum(axis=1) + unwritten
         at_ends = (1.0 if self.has_open_ends else _UNWRITTEN_END * self.is_tolerant) * likelihoods[:, ANY_SPEECH]
         likelihoods[:, _END_PAUSE] = silences.sum(axis=1) + at_ends
-        return Scores(likelihoods, silences / likelihoods[:, PAUSE, None])
+        return RoughScores(likelihoods, silences / likelihoods[:, PAUSE, None])
 
     def follow(self, passage: Passage, path: np.ndarray, width: int) -> Followed:
         """Search a band of `width` states around a path (T,)."""

@@ -100,7 +100,7 @@ def train_sat(data: Path, lang_dir: Path, model_dir: Path, out: Path, recipe: Sa
         publish_alignments(stage, aligned, archive.phones)
 
     inputs = [*plain.files, *data_tables(data), lang_dir / "lang.npz", *archive.files, model_file(model_dir)]
-    run_stage("train-sat", out, inputs=inputs, options=vars(recipe), build=build, jobs=jobs)
+    run_stage("train-sat", out, inputs=inputs, options=vars(recipe), build=build, jobs=jobs, revision=2)
 
 
 def _paired(aligned: Sequence[AlignedChunk], features: FeatureSet) -> list[AlignedChunk]:
