@@ -31,7 +31,7 @@ def flags_of(command):
 def test_help_lists_every_subcommand_once_in_pipeline_order(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     status, out, _ = cli("--help")
-    listed = re.findall(r"^  ([a-z][a-z-]+)  ", out, re.MULTILINE)
+    listed = re.findall(r"^  ([a-z][a-z0-9-]+)  ", out, re.MULTILINE)
     assert status == 0 and listed == NAMES and sorted(listed) == sorted(PROGRAM.commands)
     assert re.findall(r"^(\S.*):$", out, re.MULTILINE) == ["Options", *SECTIONS]
     pipeline = """transcribe prepare-corpus prepare-lang mfcc train-mono train-tri train-component make-graph decode
@@ -88,14 +88,14 @@ def test_each_shell_gets_a_completion_script(shell, cli, monkeypatch):
 @pytest.mark.parametrize(
     ("typed", "offered"),
     [
-        ("make-", "plain,make-graph plain,make-nbest plain,make-system"),
+        ("make-", "plain,make-graph plain,make-nbest plain,make-system plain,make-aligner"),
         ("decode --lat", "plain,--lattice-beam"),
         ("decode da", "dir,da"),
         ("decode --config my", "file,my"),
         ("transcribe no/such/system talk", "file,talk"),
         ("transcribe --format s", "plain,srt"),
         ("train-component L3", "plain,L3"),
-        ("score-segments C1L3", "plain,C1L3R3"),
+        ("score-segments C1L3", "plain,C1L3R3 plain,C1L3R3-gmm"),
         ("recipe d", "plain,demo"),
         ("recipe demo --work ex", "file,ex"),
     ],
@@ -117,8 +117,8 @@ def test_the_reference_is_up_to_date(columns, monkeypatch):
 
 def unknown_names(text):
     """The subcommands and options that Markdown or a script uses, and that do not exist."""
-    calls = re.findall(r"(?:^[ $]*|[`'(/]|[|&;)] +)bayesctx ([a-z][a-z-]*)([^`'\n|;#)]*)", text, re.MULTILINE)
-    calls += [call for call in re.findall(r"`([a-z-]+)( [^`\n]*)`", text) if call[0] in NAMES]
+    calls = re.findall(r"(?:^[ $]*|[`'(/]|[|&;)] +)bayesctx ([a-z][a-z0-9-]*)([^`'\n|;#)]*)", text, re.MULTILINE)
+    calls += [call for call in re.findall(r"`([a-z0-9-]+)( [^`\n]*)`", text) if call[0] in NAMES]
     for name, rest in calls:
         if name not in NAMES:
             if ", " not in rest:  # else a phrase, like the header 'bayesctx data directory, version 1'

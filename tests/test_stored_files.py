@@ -124,7 +124,7 @@ def kinds_in_source():
         for call in ast.walk(ast.parse(source)) if re.search(r"(BundleFormat|write_json)\(", source) else ():
             function = ast.unparse(call.func).rpartition(".")[2] if isinstance(call, ast.Call) else ""
             if function in ("BundleFormat", "write_json"):
-                given = call.args if function == "BundleFormat" else call.args[1:-1]
+                given = call.args[:2] if function == "BundleFormat" else call.args[1:-1]
                 found.add(eval(ast.unparse(ast.Tuple(given)), vars(importlib.import_module(name))))
     return found
 

@@ -74,7 +74,13 @@ def configured(*tables: str) -> Callable[[Handler], Handler]:
             click.option(names, f"{table}__{key}", type=type(default), default=None, help=text)(with_config)
         # Recipes pass their own settings this way, so that the user's --config still wins.
         click.option(
-            "--defaults", type=EXISTING_FILE, multiple=True, hidden=True, expose_value=False, callback=_note_defaults
+            "--defaults",
+            type=EXISTING_FILE,
+            multiple=True,
+            hidden=True,
+            help="A TOML file of a recipe's own defaults, beneath the user's settings.",
+            expose_value=False,
+            callback=_note_defaults,
         )(with_config)
         return click.option(
             "--config",

@@ -33,7 +33,7 @@ def train_g2p(lexicon: Path, out: Path, config: Config) -> None:
     log.info("%s: %d graphones, from %d pronunciations", out, len(model.graphones), len(entries))
 
 
-@command("g2p", example="exp/g2p.npz new-words.txt >> lexicon.txt")
+@command("g2p", example="exp/g2p.npz new-words.txt")
 @click.argument("model", type=EXISTING)
 @click.argument("words", type=click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path))
 @click.option("--nbest", type=click.IntRange(1, 1000), default=1, show_default=True, help="The most guesses a word.")
