@@ -34,12 +34,14 @@ from bayesctx.search.trellis import BestPath
 GAP = -1
 _MAX_WORDS = 300  # in one graph
 _PLAIN, _FLEXIBLE = AlignOptions(12.0, 0), AlignOptions(150.0, 1)
-_RECOGNITION = SearchOptions(lm_weight=10.0, beam=12.0, max_active=1500, lattice_beam=0.0)
+# A language model of the text itself needs little search. The careful one is for stretches that remain long.
+_QUICK = SearchOptions(lm_weight=10.0, beam=8.0, max_active=400, lattice_beam=0.0)
+_CAREFUL = replace(_QUICK, beam=12.0, max_active=1500)
 _TEXT_LM = LmOptions(order=3, min_bigram_count=1, min_count=1, max_ngrams=400_000)
-_MISFIT = 8.0  # nats for each unit of gap_cost: a path that never falls further behind garbage needs no second search
+_NATS_PER_COST = 8.0  # for each unit of gap_cost, skip_cost or a beam
 _GARBAGE_TRANSITION = 0.7  # nats a frame, since a path's costs include transitions
 _STEP_COST = 0.1  # of each further skipped word, and of each further sound in a gap
-_MAX_DEPTH = 4
+_MAX_DEPTH = 5
 _RESCUED_SHARE = 0.9  # of the skipped words must fit at the second try
 _LEFT_OVER_SHARE = 0.15  # of their length may then be left in gaps
 _SHORT_WORD_PHONES = 3
@@ -163,10 +165,12 @@ class Matcher:
 
     def _match(self, start: int, end: int, first: int, last: int, depth: int = 0) -> Iterator[Said]:
         is_long = end - start > self.longest or last - first > _MAX_WORDS
-        if is_long and last - first >= RUN and depth < _MAX_DEPTH and (cuts := self._cuts(start, end, first, last)):
-            for (start_at, first_word), (end_at, last_word) in pairwise([(start, first), *cuts, (end, last)]):
-                yield from self._match(start_at, end_at, first_word, last_word, depth + 1)
-            return
+        if is_long and last - first >= RUN and depth < _MAX_DEPTH:
+            cuts = self._cuts(start, end, first, last, _CAREFUL if depth else _QUICK)
+            if cuts or not depth:
+                for (start_at, first_word), (end_at, last_word) in pairwise([(start, first), *cuts, (end, last)]):
+                    yield from self._match(start_at, end_at, first_word, last_word, depth + 1)
+                return
         options = self.options
         if end - start > self.longest:
             options = replace(options, gap_cost=min(_LONG_GAP_FACTOR * options.gap_cost, 1000))
@@ -175,15 +179,13 @@ class Matcher:
                 first = max(first, said.word + 1)
                 yield said
 
-    def _cuts(self, start: int, end: int, first: int, last: int) -> list[tuple[int, int]]:
+    def _cuts(self, start: int, end: int, first: int, last: int, search: SearchOptions) -> list[tuple[int, int]]:
         """(frame, position) at the middles of some anchors: pauses where possible, and those around each mismatch."""
         written = self.text.words[first:last].tolist()
         lm = estimate([[str(word) for word in written]], _TEXT_LM)
         ids = np.array([int(word) for word in lm.words])
         vocabulary = self.text.vocabulary(ids)
-        decoder = Decoder(
-            expand(spell_out(lm.arrays, lm.start, vocabulary), self.model.tying), self.model, _RECOGNITION
-        )
+        decoder = Decoder(expand(spell_out(lm.arrays, lm.start, vocabulary), self.model.tying), self.model, search)
         heard: list[Said] = []
         for piece in self.frames.speech.pieces(self.longest, start, end):
             heard += self._words_on(decoder.search(self._scores(*piece)).best_path(), piece[0], vocabulary, ids)
@@ -215,12 +217,16 @@ class Matcher:
             return follow_graph(expand(spell_out(words, 0, vocabulary), self.model.tying), self.model, scores, options)
 
         path = follow(word_chain(len(positions)), _PLAIN) if 0 < len(positions) == last - first else None
-        if path is None or may_stop or self._worst_misfit(path, start) > _MISFIT * self._least_cost:
-            path = follow(_flexible_graph(len(positions), costs, may_stop), _FLEXIBLE) or path
+        misfit = np.inf if path is None or may_stop else self._worst_misfit(path, start) / _NATS_PER_COST
+        if misfit > self._least_cost:
+            # The search is dear, and only a long mismatch can leave the right path far behind words that fit by chance.
+            beam = min(costs.gap_cost + costs.skip_cost + misfit, _FLEXIBLE.align_beam)
+            path = follow(_flexible_graph(len(positions), costs, may_stop), replace(_FLEXIBLE, align_beam=beam)) or path
         return [] if path is None else self._words_on(path, start, vocabulary, np.append(positions, GAP))
 
     @property
     def _least_cost(self) -> float:
+        """A plain path that never falls further behind the garbage model than this needs no second search."""
         return min(self.options.gap_cost, self.options.skip_cost) / 2
 
     def _scores(self, start: int, end: int) -> ScoresWithGarbage:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,6 +28,8 @@ from bayesctx.system.transcribe import read_speaker
 _SHARDS = 24
 _SPAN_FIELDS = ("words", "phones", "gaps", "unspoken")
 _TABLES = ("audio", "listening", "matching", "text", "guessing", "g2p", "transcripts")  # that change the result
+# Loading a large system takes longer than aligning a short shard, so a process keeps it until the stage's shards end.
+_loaded: dict[Path, System] = {}
 
 
 class _AlignTask(NamedTuple):
@@ -64,7 +65,11 @@ def align_data(
 
     def build(stage: Stage) -> None:
         shares = (speakers[at::_SHARDS] for at in range(min(_SHARDS, len(speakers))))
-        parts = stage.map("align", _align_speakers, [_AlignTask(system_dir.resolve(), config, each) for each in shares])
+        tasks = [_AlignTask(system_dir.resolve(), config, each) for each in shares]
+        try:
+            parts = stage.map("align", _align_speakers, tasks)
+        finally:
+            _loaded.clear()
         aligned, problems = _read_parts(parts)
         if not any(each.words for each in aligned.values()):
             raise nothing_aligned(problems, data_dir)
@@ -82,7 +87,9 @@ def align_data(
 
 
 def _align_speakers(task: _AlignTask, path: Path) -> None:
-    system, aligned, problems = System(task.system_dir, task.config), [], []
+    if task.system_dir not in _loaded:
+        _loaded[task.system_dir] = System(task.system_dir, task.config)
+    system, aligned, problems = _loaded[task.system_dir], [], []
     for utterances in task.speakers:
         texts = {each.id: each.words for each in utterances if each.words is not None}
         problems += [Problem(each.id, SKIPPED, "it has no transcript") for each in utterances if each.id not in texts]
@@ -94,8 +101,8 @@ def _align_speakers(task: _AlignTask, path: Path) -> None:
             if heard.fault or (found.unspoken and not found.words):
                 problems.append(Problem(found.name, SKIPPED, heard.fault or "none of its words fit the audio"))
             else:
-                aligned.append(asdict(found))
-    path.write_text(json.dumps({"aligned": aligned, "problems": problems}), encoding="ascii")
+                aligned.append(found)
+    path.write_text(json.dumps({"aligned": aligned, "problems": problems}, default=vars), encoding="ascii")
 
 
 def _read_parts(paths: Sequence[Path]) -> tuple[dict[str, Alignment], list[Problem]]:
