@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesctx.lang.phones import NOISE
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.model.context import CENTRE
+from bayesctx.model.context import CENTRE, WIDTH
 from bayesctx.model.frame_scores import ComputedScores, FrameScores
 from bayesctx.model.interfaces import NO_STATE, Tying
 from bayesctx.train.gmm.posteriors import filler_states
@@ -31,13 +31,18 @@ def garbage_scores(model: AcousticModel, frames: np.ndarray, rank_in_phones: flo
     blocks = (model.outputs.score(frames[first : first + _BLOCK], states) for first in range(0, len(frames), _BLOCK))
     garbage = np.concatenate([np.partition(np.ascontiguousarray(block.T), at)[:, at].copy() for block in blocks])
     if held_frames:
-        is_filler, every_state = filler_states(model), np.arange(model.state_count, dtype=np.int32)
+        # The search never uses the states of spoken noise, for the garbage model takes their place.
+        noise = model.tying.paths(np.full((1, WIDTH), NOISE))
+        rivals = np.setdiff1d(np.arange(model.state_count), noise).astype(np.int32)
+        is_filler = filler_states(model)[rivals]
         for first in range(0, len(frames) - held_frames + 1, held_frames):
             held = slice(first, first + held_frames)
-            scores = model.outputs.score(frames[held], every_state)
+            scores = model.outputs.score(frames[held], rivals)
             best = scores.sum(axis=1).argmax()
-            if not is_filler[best] and scores[best].sum() > garbage[held].sum():
-                garbage[held] = np.maximum(garbage[held], scores[best])
+            # Holding is free of transition costs, or a phone with a likelier self-loop would win over many seconds.
+            holding = scores[best] - np.log(_SELF_LOOP)
+            if not is_filler[best] and holding.sum() > garbage[held].sum():
+                garbage[held] = np.maximum(garbage[held], holding)
     return garbage
 
 
