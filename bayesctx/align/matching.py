@@ -122,19 +122,22 @@ class Matcher:
             end = int(matched[after].bounds[0]) if after < len(matched) else len(self.frames)
             lenient.garbage[start:end] = self._garbage_scores(start, end, self.options.second_rank)
             skipped = sorted(set(range(first + 1, last)) - {word for _, word in placed[low:high]})
-            is_forced = by_force or self._may_be_swallowed(skipped)
+            is_forced = by_force or self._has_excuse(skipped)
             found = list((lenient._force if is_forced else lenient._match)(start, end, first + 1, last))
             if by_force or _is_rescued(found, high - low - 1, last - first - 1):
                 mended[before + 1 : after] = [self._against_own_garbage(said, lenient.garbage) for said in found]
         return mended
 
-    def _may_be_swallowed(self, skipped: Sequence[int]) -> bool:
-        """Whether this is one short word, which quick speech can leave with less time than its states need."""
+    def _has_excuse(self, skipped: Sequence[int]) -> bool:
+        """Whether this is one word that may fit badly although it was said.
+
+        Quick speech can leave a short word less time than its states need, and a guessed pronunciation may be wrong.
+        """
         if len(skipped) != 1:
             return False
-        return bool(
-            np.diff(self.text.vocabulary(self.text.words[list(skipped)]).pron_offsets).min() <= _SHORT_WORD_PHONES
-        )
+        word = self.text.words[list(skipped)]
+        is_short = np.diff(self.text.vocabulary(word).pron_offsets).min() <= _SHORT_WORD_PHONES
+        return bool(is_short or word[0] >= len(self.text.lang.words))
 
     def _against_own_garbage(self, said: Said, other: np.ndarray) -> Said:
         """A word that was found against `other` garbage scores, with the margins and so the confidences of any word."""

@@ -27,7 +27,8 @@ from bayesctx.system.transcribe import read_speaker
 
 _SHARDS = 24
 _SPAN_FIELDS = ("words", "phones", "gaps", "unspoken")
-_TABLES = ("audio", "listening", "matching", "text", "guessing", "g2p", "transcripts")  # that change the result
+# The settings that change the result.
+_TABLES = ("audio", "listening", "matching", "fmllr", "text", "guessing", "g2p", "transcripts")
 # Loading a large system takes longer than aligning a short shard, so a process keeps it until the stage's shards end.
 _loaded: dict[Path, System] = {}
 

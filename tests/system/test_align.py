@@ -112,6 +112,15 @@ def test_a_data_directory_with_segments_and_any_number_of_jobs(final, tmp_path, 
     assert [[word.text for word in words] for words in read_ctm(tmp_path / "1/words.ctm").values()] == sentences
 
 
+def test_the_strict_option_places_what_a_run_without_it_left_out(final, tmp_path, cli):
+    written = ["musik", "mask", *["kimi"] * 8, "ski", "us"]
+    put(tmp_path / "data", "a", SAMPLES, " ".join(written))
+    call = "align", "--nj", "1", final, tmp_path / "data", tmp_path / "out"
+    assert cli(*call)[0] == 0 and "unspoken" in [row[1] for row in table(tmp_path / "out/problems.tsv")]
+    assert cli(*call, "--strict")[0] == 0
+    assert [word.text for word in read_ctm(tmp_path / "out/words.ctm")["a"]] == written
+
+
 def test_ten_minutes_with_a_sentence_missing_and_another_not_spoken(final, tmp_path, cli):
     sentences, samples, starts = story(375)
     assert starts[-1] > 600

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from tiny import RATE, WORDS, speak
 
 from bayesctx import System
@@ -83,13 +84,25 @@ def test_strict_places_every_word(final, system, extra):
     assert_in_order(found)
 
 
-def test_speech_after_a_long_loud_hum_is_placed(system):
+@pytest.mark.parametrize("semitones", [[0] * 40, [0, 7, 4, 12, 9, 5, 2, 11] * 5], ids=["hum", "tune"])
+def test_speech_after_loud_music_is_placed(system, semitones):
     words, samples, truth = spoken(4)
-    times = np.arange(20 * RATE) / RATE
-    hum = sum(np.sin(2 * np.pi * 110 * harmonic * times) for harmonic in range(1, 8)) / 8
-    found = system.align((np.concatenate([hum, samples]), RATE), words)
+    phase = 2 * np.pi * np.cumsum(np.repeat(110 * 2 ** (np.array(semitones) / 12), RATE // 2)) / RATE
+    music = sum(np.sin(harmonic * phase) for harmonic in range(1, 8)) / 8
+    found = system.align((np.concatenate([music, samples]), RATE), words)
     assert [word.text for word in found.words] == words
-    assert [phone.end - 20 for phone in found.phones[:-1]] == pytest.approx(truth[:-1, 1], abs=0.06)
+    errors = np.abs([(phone.start, phone.end) for phone in found.phones] - (20 + truth))
+    assert errors.max() < 0.15 and errors.mean() < 0.04  # no phone stretches over the music
+
+
+def test_the_turns_of_a_second_speaker_with_another_voice_and_microphone_are_placed(system):
+    turns = [spoken(seed, count=10, pitch=(1.0, 0.88)[seed % 2]) for seed in range(6)]
+    clips = [lfilter([0.1], [1, -0.8], samples) if at % 2 else samples for at, (_, samples, _) in enumerate(turns)]
+    written, starts = [word for words, *_ in turns for word in words], np.cumsum([0, *map(len, clips)]) / RATE
+    found = system.align((np.concatenate(clips), RATE), written)
+    assert [word.text for word in found.words] == written
+    truth = np.concatenate([start + times for start, (*_, times) in zip(starts[:-1], turns, strict=True)])
+    assert np.abs([(phone.start, phone.end) for phone in found.phones] - truth).mean() < 0.04
 
 
 def test_make_aligner_needs_only_a_model_and_its_training_data(tuned_work, tmp_path, cli):
@@ -106,4 +119,13 @@ def test_one_short_word_that_was_swallowed_is_placed(system):
     written = [*words[:3], "kus", *words[3:]]
     found = system.align((samples, RATE), written)
     assert [word.text for word in found.words] == written
+    assert_in_order(found)
+
+
+def test_one_word_whose_pronunciation_was_guessed_wrongly_is_placed(system):
+    words, samples, _ = spoken(6)
+    written = [*words[:3], "sukaki", *words[4:]]
+    found = system.align((samples, RATE), written)
+    assert [word.text for word in found.words] == written and found.unknown == ["sukaki"]
+    assert "<spn>" not in [phone.text for phone in found.phones]
     assert_in_order(found)
