@@ -170,7 +170,11 @@ def find_row(work: Path, name: str, config: Config, provenance: Provenance | Non
             part(source, "speaker-adaptive model")
         adapt = config.build("adapt", AdaptOptions, **adapting.options["adapt"])
         fmllr = config.build("fmllr", FmllrOptions, **adapting.options["fmllr"])
-        adaptation = Adaptation(AdaptiveModel.load(folder), adapt, fmllr)
+        own_graph = None
+        if trunk:
+            part(adapting.input(LM_FILE), "first pass's language model")
+            own_graph = DecodingGraph.load(part(adapting.input(GRAPH_FILE), "first pass's graph").parent)
+        adaptation = Adaptation(AdaptiveModel.load(folder), adapt, fmllr, own_graph)
         projection = adaptation.models.projection
     elif "projection" in model.features:
         projection = Transforms.load(part(reading.input(TRANSFORMS_FILE), "projection")).projection

@@ -66,7 +66,7 @@ def check_parts(parts: "Parts", folder: Path) -> None:
         models, home = parts.adaptation.models, folder / "adaptation"
         for name, model in {FIRST_PASS_FILE: models.first_pass, MODEL_FILE: models.model}.items():
             parts.model.check_phones(model.phones, home / name)
-        parts.graph.check_model(models.first_pass, home / FIRST_PASS_FILE)
+        (parts.adaptation.graph or parts.graph).check_model(models.first_pass, home / FIRST_PASS_FILE)
         models.model.check_features(parts.trunk.inputs if parts.trunk else parts.model.features, home / MODEL_FILE)
 
 

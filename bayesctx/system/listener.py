@@ -79,7 +79,8 @@ class Listener:
     def _adapter(self) -> SpeakerAdapter:
         adaptation = self._parts.adaptation
         assert adaptation
-        return SpeakerAdapter(adaptation.models, self._parts.graph, adaptation.adapt, adaptation.fmllr)
+        graph = adaptation.graph or self._parts.graph
+        return SpeakerAdapter(adaptation.models, graph, adaptation.adapt, adaptation.fmllr)
 
 
 def utterance_of(path: Path) -> Utterance:

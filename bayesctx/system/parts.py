@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 Options = TypeVar("Options", DecodeOptions, AdaptOptions, FmllrOptions)
 SYSTEM_FILE = "system.json"
 LANG = "lang"
+_FIRST_PASS_GRAPH = "adaptation/graph"
 _KIND, _VERSION = "system settings", 1
 
 
@@ -107,6 +108,8 @@ class Parts:
         options = {"graph": asdict(self.graph_options), "decode": asdict(self.decode)}
         if self.adaptation:
             self.adaptation.models.save(folder / "adaptation")
+            if self.adaptation.graph:
+                self.adaptation.graph.save(folder / _FIRST_PASS_GRAPH)
             options |= {"adapt": asdict(self.adaptation.adapt), "fmllr": asdict(self.adaptation.fmllr)}
         record = self.settings.record | {"paths": {"model": "model", "components": homes}}
         replace(self.settings, record=record).save(folder / SETTINGS_FILE)
@@ -142,7 +145,8 @@ class Parts:
         try:
             if model.features.get("adapted"):
                 options = AdaptOptions(**about["adapt"]), FmllrOptions(**about["fmllr"])
-                adaptation = Adaptation(AdaptiveModel.load(folder / "adaptation"), *options)
+                own_graph = DecodingGraph.load(folder / _FIRST_PASS_GRAPH) if trunk else None
+                adaptation = Adaptation(AdaptiveModel.load(folder / "adaptation"), *options, own_graph)
             if about["usual_mean"] is not None:
                 mean = np.array(about["usual_mean"], np.float64).reshape(
                     front_end_of(model.features, folder).static_dim

@@ -69,7 +69,10 @@ def update_system(source: Path, out: Path, changes: Changes, config: Config) -> 
         new = {fold(word): word for word in reversed(lang.spoken(wanted)) if fold(word) not in known}
         lm = lm.with_words(sorted(new.values()), changes.probability)
         graph = DecodingGraph.build(lang, lm, parts.model, parts.graph_options)
-        replace(parts, graph=graph).save(stage.out)
+        if (adaptation := parts.adaptation) and adaptation.graph:
+            first_pass_graph = DecodingGraph.build(lang, lm, adaptation.models.first_pass, parts.graph_options)
+            adaptation = replace(adaptation, graph=first_pass_graph)
+        replace(parts, graph=graph, adaptation=adaptation).save(stage.out)
         lang.save(stage.out / LANG)
         log.info("%s: a language model of %d words, of which %d were added.", out, len(lm.words), len(new))
 

@@ -6,9 +6,11 @@ import pytest
 import tiny
 from recipe_runs import SETTINGS, rates, recipe_in_this_process
 
+from bayesctx.corpus.datadir import read_transcripts
+
 
 @pytest.mark.slow
-def test_the_custom_recipe_trains_a_network_and_rescores_with_its_heads(tmp_path):
+def test_the_custom_recipe_trains_a_network_and_rescores_with_its_heads(tmp_path, cli):
     pytest.importorskip("torch", reason="needs the extra 'neural'")
     tiny.write_corpus(corpus := tmp_path / "corpus")
     (tmp_path / "settings.toml").write_text(tiny.SETTINGS + SETTINGS)
@@ -21,3 +23,16 @@ def test_the_custom_recipe_trains_a_network_and_rescores_with_its_heads(tmp_path
     assert (work / "tdnn/pilot/search.toml").is_file() and "Training of the networks" in (
         work / "report.html"
     ).read_text()
+
+    # The network's tied states are not those of the GMM that adapts its features, so its system has two graphs.
+    row, words = "tdnn+C1L3R3-gmm.loglinear", tmp_path / "words.txt"
+    words.write_text("sum s u m\n")
+    assert cli("make-system", "--system", row, work, made := tmp_path / "made")[0] == 0
+    assert cli("update-system", "--lexicon", words, "--probability", 1e-9, made, tmp_path / "updated")[0] == 0
+    expected = read_transcripts(work / "systems" / row / "dev/hyp.txt")
+    for system in (made, tmp_path / "updated"):
+        status, out, _ = cli("transcribe", "--nj", 1, system, work / "data/dev")
+        found = {key: tuple(said) for key, *said in map(str.split, out.splitlines())}
+        assert status == 0 and sum(found[key] != tuple(expected[key]) for key in expected) <= 1
+    assert cli("align", "--nj", 1, made, work / "data/dev", tmp_path / "aligned")[0] == 0
+    assert len((tmp_path / "aligned/problems.tsv").read_text().splitlines()) == 1

@@ -72,6 +72,7 @@ class Adaptation:
     models: AdaptiveModel
     adapt: AdaptOptions
     fmllr: FmllrOptions
+    graph: DecodingGraph | None = None  # the first pass's own, where a network has other tied states
 
 
 class SpeakerAdapter:
