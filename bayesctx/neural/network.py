@@ -13,27 +13,40 @@ from bayesctx.model.context import CENTRE
 from bayesctx.neural.batches import PADDING
 from bayesctx.neural.factors import Factor
 from bayesctx.neural.heads import HEAD_ARRAYS
+from bayesctx.neural.sequence import Denominator
 from bayesctx.neural.trunk import NORM_EPSILON
 from bayesctx.neural.weights import Weights
 
 _BLOCK_ARRAYS = ("filters", "expand_weight", "expand_bias", "reduce_weight", "reduce_bias")
+_MMI_CHUNKS = 16  # at a time, which bounds the memory for every state's score in every frame
+_LEAST_SCORE = -25.0  # below the best state's, so that no likelihood is 0
 
 
 class Losses(NamedTuple):
-    """Cross-entropies, each summed over the frames that it applies to."""
+    """Cross-entropies and MMI's loss, each summed over the frames that it applies to."""
 
     states: Tensor
     centre: Tensor
     factors: Tensor  # of all the heads being trained
+    sequence: Tensor  # MMI's, for one frame in each step; 0 without it
+
+
+class Mmi(NamedTuple):
+    """What sequence training needs."""
+
+    denominator: Denominator
+    acoustic_scale: float
 
 
 class Network(nn.Module):
     """With `only_factors`, just the heads of those factors learn, and all else is frozen."""
 
-    def __init__(self, weights: Weights, dtype: torch.dtype, only_factors: Sequence[Factor] | None = None) -> None:
+    def __init__(
+        self, weights: Weights, dtype: torch.dtype, only_factors: Sequence[Factor] | None = None, mmi: Mmi | None = None
+    ) -> None:
         super().__init__()
         self._start, self._dtype, self._is_frozen = weights, dtype, only_factors is not None
-        trunk, heads = weights.trunk, weights.heads
+        trunk, heads, self._mmi = weights.trunk, weights.heads, mmi
         self.ends = _parameters(trunk, ("first_weight", "first_bias", "last_weight", "last_bias"))
         self.blocks = nn.ModuleList(_parameters(trunk, _BLOCK_ARRAYS, row) for row in range(len(trunk.filters)))
         self.states = _parameters(weights.states, ("weight", "bias"))
@@ -63,6 +76,9 @@ class Network(nn.Module):
         hidden = self.hidden(inputs, dropout)
         chosen = torch.arange(phases.numel(), device=phases.device) * hidden.shape[2] + phases.flatten()
         frames = hidden.flatten(0, 2).index_select(0, chosen)
+        sequence = frames.new_zeros((), dtype=torch.float32)
+        if self._mmi and torch.is_grad_enabled():
+            sequence = self._mmi_loss(self._mmi, hidden.flatten(1, 2), states.flatten(1)) / hidden.shape[2]
         states, labels = states.flatten()[chosen].long(), labels.flatten(0, 2)[chosen].long()
         factors = frames.new_zeros((), dtype=torch.float32)
         for factor, head in zip(self.factors, self.heads, strict=True):
@@ -70,10 +86,10 @@ class Network(nn.Module):
                 self._factor_logits(factor, head, frames, labels), labels[:, CENTRE + factor.target]
             )
         if self._is_frozen:
-            return Losses(torch.zeros_like(factors), torch.zeros_like(factors), factors)
+            return Losses(torch.zeros_like(factors), torch.zeros_like(factors), factors, sequence)
         tied = self._linear(frames, self.states["weight"], self.states["bias"])
         centre = self._linear(frames, self.centre["centre_weight"], self.centre["centre_bias"])
-        return Losses(_cross_entropy(tied, states), _cross_entropy(centre, labels[:, CENTRE]), factors)
+        return Losses(_cross_entropy(tied, states), _cross_entropy(centre, labels[:, CENTRE]), factors, sequence)
 
     def weights(self) -> Weights:
         """The network as it is now."""
@@ -93,6 +109,21 @@ class Network(nn.Module):
         """The hidden layers' weights, as against biases, filters, embeddings and the weights of a softmax."""
         inner = ("first_weight", "last_weight", "expand_weight", "reduce_weight", "projection")
         return [each for name, each in self.named_parameters() if each.requires_grad and name.endswith(inner)]
+
+    def _mmi_loss(self, mmi: Mmi, frames: Tensor, states: Tensor) -> Tensor:
+        """For hidden frames (B, T, D). Forward-backward runs on the CPU, and its gradient is attached to the logits."""
+        weight, bias = self.states["weight"].to(self._dtype), self.states["bias"]
+        log_prior, total = bias.new_tensor(self._start.states.log_prior), bias.new_zeros(())
+        for own_frames, own_states in zip(frames.split(_MMI_CHUNKS), states.split(_MMI_CHUNKS), strict=True):
+            logits = weight @ own_frames.permute(1, 2, 0)  # (T, S, chunks)
+            with torch.no_grad():
+                scores = (logits + (bias - log_prior)[:, None]).mul_(mmi.acoustic_scale)
+                table = scores.sub_(scores.amax(1, keepdim=True)).clamp_(min=_LEAST_SCORE).exp_().contiguous().cpu()
+                loss = mmi.denominator.gradient(table.numpy(), own_states.cpu().numpy()) / mmi.acoustic_scale
+                gradient = table.to(logits.device)
+            attached = (logits * gradient.to(logits.dtype)).sum().float() + bias @ gradient.sum((0, 2))
+            total = total + attached - attached.detach() + loss
+        return total
 
     def _factor_logits(self, factor: Factor, head: Any, frames: Tensor, labels: Tensor) -> Tensor:
         known = labels.clamp(min=0)  # a row with a hidden phone is left out of the loss

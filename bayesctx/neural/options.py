@@ -42,6 +42,8 @@ class NetworkOptions:
 class TrainingOptions:
     """The ``[training]`` table."""
 
+    objective: str
+    acoustic_scale: float
     epochs: int
     chunk_seconds: float
     batch_chunks: int
@@ -57,6 +59,8 @@ class TrainingOptions:
     seed: int
 
     def __post_init__(self) -> None:
+        require(self.objective in ("cross-entropy", "mmi"), "objective", "cross-entropy or mmi")
+        require(0 < self.acoustic_scale <= 1, "acoustic_scale", "above 0 and at most 1")
         require(0 <= self.epochs <= 10_000, "epochs", "from 0 to 10,000")
         require(0.2 <= self.chunk_seconds <= 60, "chunk_seconds", "from 0.2 to 60")
         require(0 <= self.batch_chunks <= 4096, "batch_chunks", "from 0 to 4,096")

@@ -64,8 +64,8 @@ class _Plan:
     def first_weights(self, corpus: AlignedCorpus) -> Weights:
         random, model = np.random.default_rng(self.training.seed), AcousticModel.load(self.tying_model)
         if self.start:
-            weights, before = load_weights(self.start), array_fields(AcousticModel.load(self.start).tying)
-            if not all(np.array_equal(before.get(name, ()), now) for name, now in array_fields(model.tying).items()):
+            weights = load_weights(self.start)
+            if not _have_one_tying(self.start, model):
                 weights = replace(weights, states=untrained_states(model.state_count, weights.trunk.dim))
         else:
             assert self.shape
@@ -107,6 +107,9 @@ def train_network(
     features, archive, model = _open_inputs(data, alignments, model_dir, start)
     if "trunk" in features.settings:
         raise InputError("these are a network's hidden frames", data, remedy="Give the features that it reads.")
+    if training.objective == "mmi" and not (start and _have_one_tying(start, model)):
+        cause = "sequence training needs a trained network with these tied states"
+        raise InputError(cause, start, remedy="Train one by cross-entropy first, and give it with --from.")
     shape, training, factors = shape.sized_for(features), training.sized_for(features), factors_of(contexts)
     plan = _Plan(features, archive, model_dir.resolve(), start and start.resolve(), factors, shape, training, device)
 
@@ -156,6 +159,11 @@ def train_heads(
         log.info("%s: %s, with %d new heads.", out, ", ".join(components), len(new))
 
     _run("train-heads", out, plan, {"components": components}, publish, jobs)
+
+
+def _have_one_tying(network: Path, model: AcousticModel) -> bool:
+    own = array_fields(AcousticModel.load(network).tying)
+    return all(np.array_equal(own.get(name, ()), array) for name, array in array_fields(model.tying).items())
 
 
 def _open_inputs(

@@ -18,15 +18,17 @@ from bayesctx.model.context import CENTRE
 from bayesctx.neural.batches import PADDING, AlignedCorpus, Batch, Batches
 from bayesctx.neural.extra import device_named, keep_freed_memory, working_type
 from bayesctx.neural.factors import Factor
-from bayesctx.neural.network import Losses, Network
+from bayesctx.neural.network import Losses, Mmi, Network
 from bayesctx.neural.optimiser import Optimiser
 from bayesctx.neural.options import DeviceOptions, TrainingOptions
+from bayesctx.neural.sequence import Denominator
 from bayesctx.neural.team import Team
 from bayesctx.neural.weights import Weights
 
 log = logging.getLogger(__name__)
 _CHECKPOINT = BundleFormat("network checkpoint", 1)
 _REPORT_SECONDS = 60.0  # between lines of progress, and between checkpoints
+_CROSS_ENTROPY_BESIDE_MMI = 0.1  # it keeps the outputs posteriors, and the heads in step with the trunk
 _CENTRE_WEIGHT = 0.3  # of the centre state's loss, beside 1 for the tied states'
 
 
@@ -56,7 +58,13 @@ class NetworkTrainer:
         keep_freed_memory()
         self._device = device_named(machine.options.device, self._team.local_rank)
         self._dtype = working_type(machine.options.precision, self._device)
-        self._network = Network(start, self._dtype, only_factors).to(self._device)
+        mmi = None
+        if options.objective == "mmi" and only_factors is None:
+            torch.set_flush_denormal(True)  # tiny probabilities would slow forward-backward many times over
+            alignments = (corpus.frame_labels(key)[0] for key in corpus.alignments)
+            mmi = Mmi(Denominator.of(alignments, len(start.states.bias)), options.acoustic_scale)
+        self._cross_entropy_weight = _CROSS_ENTROPY_BESIDE_MMI if mmi else 1.0
+        self._network = Network(start, self._dtype, only_factors, mmi).to(self._device)
         self._optimiser = Optimiser(self._network, options, self._dtype)
         self._batches = Batches(corpus, start.trunk, options)
         self._shards_done, self._updates = 0, 0
@@ -92,11 +100,13 @@ class NetworkTrainer:
                 left = (reported - started) / (done + 1 - first) * (total - done - 1)
                 losses = _described(self.curve[-1]) if ends_epoch else f"{(shard + 1) / shard_count:.0%} done"
                 self._say(f"Epoch {epoch + 1} of {self._options.epochs}: {losses}; {_duration(left)} left.")
+        torch.set_flush_denormal(False)
         return self._network.weights()
 
     def _learn(self, model: torch.nn.Module, batch: Batch, progress: float) -> None:
         losses, totals = self._losses(model, batch.share(self._team.rank, self._team.size))
         loss = losses.states + _CENTRE_WEIGHT * losses.centre + self._options.factor_weight * losses.factors
+        loss = self._cross_entropy_weight * loss + losses.sequence
         # The processes' gradients are averaged, so this makes their step that of one process with the whole batch.
         (loss * (self._team.size / batch.phases.size)).backward()
         if not math.isfinite(totals.sum()):
@@ -124,7 +134,7 @@ class NetworkTrainer:
 
     def _means(self, name: str, totals: np.ndarray) -> dict[str, float]:
         """The loss of a frame's tied state, and of the average factor, where these are being trained."""
-        states, _, factors, frames, speech = totals
+        states, _, factors, _, frames, speech = totals
         means = {"states": states / frames, "factors": factors / max(speech * len(self._network.factors), 1)}
         return {f"{name}_{part}": round(float(mean), 4) for part, mean in means.items() if mean}
 

@@ -9,6 +9,11 @@ grow_network_tree() {
   bayesctx train-component "${network_settings[@]}" --tying tree C3 "$1" "$2" "$3"
 }
 
+# train_sequences DATA ALIGNMENTS NETWORK: NETWORK, from NETWORK/cross_entropy by lattice-free MMI.
+train_sequences() {
+  bayesctx train-network --defaults "$recipes/experiments/sequence.toml" --from "$3/cross_entropy" "$1" "$2" "$3/tree" "$3"
+}
+
 # recognise_with_network NETWORK DATA LANG: the row NETWORK, from the features in DATA/dev and DATA/test.
 recognise_with_network() {
   local network=$1 set search=("${network_settings[@]}")

@@ -10,7 +10,8 @@ experiment_neural() {
   train_lda_model
   train_sat_model
   grow_network_tree sat/data/train sat tdnn/tree
-  bayesctx train-network --compositions C1Lfar4Rfar4 sat/data/train sat tdnn/tree tdnn
+  bayesctx train-network --compositions C1Lfar4Rfar4 sat/data/train sat tdnn/tree tdnn/cross_entropy
+  train_sequences sat/data/train sat tdnn
   bayesctx train-heads "${network_settings[@]}" C1L3R3,control,C1Lfar4Rfar4 sat/data/train sat tdnn tdnn/components
   [[ -L tdnn/components/gmm ]] || ln -s ../../sat tdnn/components/gmm
   recognise_with_network tdnn sat/data lda/lang

@@ -18,12 +18,13 @@ from bayesctx.formats.bundle import array_fields
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import CENTRE
 from bayesctx.neural.factors import Factor
+from bayesctx.neural.sequence import Denominator
 from bayesctx.neural.stages import NETWORK_FILES, load_weights
 from bayesctx.neural.trunk import in_steps
 
 torch = pytest.importorskip("torch", reason="needs the extra 'neural'")
 from bayesctx.neural import trainer  # noqa: E402
-from bayesctx.neural.network import Network  # noqa: E402
+from bayesctx.neural.network import Mmi, Network  # noqa: E402
 from bayesctx.neural.optimiser import orthogonalised  # noqa: E402
 
 SMALL = "--blocks 2 --width 32 --output-dim 24 --head-units 16 --step 2 --chunk-seconds 1 --precision float32"
@@ -191,6 +192,26 @@ def test_two_processes_under_torchrun_take_the_same_steps_as_one(run, tmp_path):
             np.testing.assert_allclose(getattr(getattr(two, part), name), array, atol=1e-4, err_msg=name)
 
 
+def test_mmi_s_gradient_is_the_slope_of_its_loss():
+    random, weights = np.random.default_rng(0), random_network(step=2)
+    states = np.repeat(random.integers(STATES, size=(3, 4)), 3, axis=1)
+    network = Network(weights, torch.float32, mmi=Mmi(Denominator.of(states, STATES), 0.3))
+    arrays = (
+        random.normal(size=(3, 6, 2 * DIM)).astype(np.float32),
+        states.reshape(3, 6, 2),
+        np.zeros((3, 6, 2, 7), int),
+    )
+    batch = *map(torch.tensor, arrays), torch.zeros(3, 6, dtype=torch.long), torch.ones(3, 2, 8)
+    network(*batch).sequence.backward()
+    for parameter in (network.states["bias"], network.ends["first_weight"]):
+        direction, losses = parameter.grad / parameter.grad.norm(), []
+        for change in (0.01, -0.02):
+            parameter.data += change * direction
+            losses.append(network(*batch).sequence.item())
+        parameter.data += 0.01 * direction
+        assert (losses[0] - losses[1]) / 0.02 == pytest.approx(parameter.grad.norm().item(), rel=0.03)
+
+
 def test_going_on_from_a_network_keeps_its_trunk_and_takes_other_states(run, work, tmp_path):
     assert run(f"train-network --from net --epochs 1 --learning-rate 1e-6 data/train tri mono {tmp_path}")[0] == 0
     before, after = load_weights(work / "net"), load_weights(tmp_path)
@@ -204,6 +225,7 @@ def test_going_on_from_a_network_keeps_its_trunk_and_takes_other_states(run, wor
         ("decode data/dev tri/graph net bad", "network-features"),
         (f"{TRAIN} bad --device abacus", "the device 'abacus' cannot be used"),
         (f"{TRAIN} bad --taps 4", "'taps' must be an odd number"),
+        (f"{TRAIN} bad --objective mmi", "give it with --from"),
         (f"{TRAIN} tri", "would replace an input"),
         ("train-network data/dev tri tri bad", "is aligned here"),
         ("network-features data/dev tri bad", "there is no network here"),
