@@ -16,7 +16,8 @@ experiment_encoder() {
   bayesctx force-align encoder/first/data/train lang encoder/first encoder/alignments
   bayesctx train-pronunciations data/train lang encoder/alignments encoder/lang
   grow_network_tree data/train encoder/alignments encoder/tree
-  bayesctx train-network --from encoder/first "$features/train" encoder/alignments encoder/tree encoder
+  bayesctx train-network --from encoder/first "$features/train" encoder/alignments encoder/tree encoder/cross_entropy
+  train_sequences "$features/train" encoder/alignments encoder
   bayesctx train-heads "${network_settings[@]}" C1L3R3,control "$features/train" encoder/alignments encoder encoder/components
   recognise_with_network encoder "$features" encoder/lang
   rescore_network encoder control C1L3R3
