@@ -81,8 +81,9 @@ def test_the_tutorial(tmp_path):
 
 
 def test_the_recipe_takes_the_option_that_a_lexicon_with_probabilities_asks_for(tmp_path):
+    """Only a column of bare 1s asks for it, since a digit can be a phone."""
     write_corpus(tmp_path / "corpus")
-    (tmp_path / "lexiconp").write_text(re.sub(r"(?m)^\S+", r"\g<0> 0.5", (tmp_path / "corpus/lexicon.txt").read_text()))
+    (tmp_path / "lexiconp").write_text(re.sub(r"(?m)^\S+", r"\g<0> 1", (tmp_path / "corpus/lexicon.txt").read_text()))
     recipe = "bayesctx recipe custom --corpus corpus --work work --lexicon lexiconp --stop-stage 1"
     assert b"--probability-columns 1" in shell(f"! {recipe} 2>&1", tmp_path)
     shell(f"{recipe} --probability-columns 1", tmp_path)
