@@ -16,7 +16,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesctx.features.front_end import ENCODER
 from bayesctx.lang.phones import FILLERS, PLACES
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.lattice.mbr import TimedWords
@@ -33,7 +32,7 @@ _LEVEL_SECONDS = 0.05, 0.4  # Change between these two time scales counts as a s
 # apart, the more its ranks move in any sound. Gaussians are therefore judged by how many phones they were trained on.
 _TRAINING_PHONES = 40_000, 400_000  # about one hour, and ten
 _GAUSSIAN_LIKENESS = (0.075, 0.098), (0.085, 0.125)  # at those two sizes
-_NETWORK_LIKENESS, _ENCODER_LIKENESS = (0.14, 0.2), (0.07, 0.11)  # an encoder hears hardly any phones in music
+_NETWORK_LIKENESS = 0.08, 0.12
 _LEVEL_SWING = 0.08, 0.14  # the root mean square, in log power
 
 
@@ -70,7 +69,7 @@ def doubt_non_speech(
 def _doubtful_range(model: AcousticModel) -> np.ndarray:
     """The values of dynamism less misfit between which this model's words go from no trust to full trust."""
     if not model.outputs.gaussian_count:
-        return np.array(_ENCODER_LIKENESS if model.features["kind"] == ENCODER else _NETWORK_LIKENESS)
+        return np.array(_NETWORK_LIKENESS)
     share = np.interp(np.log1p(model.seen.counts.sum(dtype=np.float64)), np.log(_TRAINING_PHONES), [0, 1])
     return np.array([1 - share, share]) @ _GAUSSIAN_LIKENESS
 
