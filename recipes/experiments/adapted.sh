@@ -26,7 +26,7 @@ train_sat_model() {
 # mmi: sat, trained against its own errors. It shares sat's graph, features and components.
 train_mmi_model() {
   local lattices=mmi/denlats
-  [[ ! -d mmi/rivals ]] || lattices=mmi/rivals # where version 0.1.0 put them
+  [[ ! -d mmi/rivals ]] || lattices=mmi/rivals # where the first release put them
   bayesctx train-lm --order 1 data/train mmi/unigram
   bayesctx make-graph lda/lang mmi/unigram sat mmi/unigram/graph
   # A small model generates the denominator lattices at a fraction of the cost; train-mmi scores them again.
