@@ -22,12 +22,12 @@ from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.front_end import EXTERNAL, FrontEnd, frames_per_vector
 from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions
 from bayesctx.features.normalise import Totals, means_to_subtract
-from bayesctx.features.project import copy_tables, data_tables
+from bayesctx.features.project import copy_tables, data_tables, keep_archives
 from bayesctx.features.speech import Speech, is_empty_file
 from bayesctx.features.speed import SPEEDS_FILE, read_speeds
 from bayesctx.formats.audio import MAX_RATE, MIN_RATE
 from bayesctx.formats.bundle import BundleFormat
-from bayesctx.formats.kaldi import Location, MatrixReader, append_matrix
+from bayesctx.formats.kaldi import Location, append_matrix
 from bayesctx.formats.text import some, visible, write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 
@@ -151,13 +151,7 @@ def _publish(
     def archives(name: str) -> dict[str, Location]:
         shards = zip(raws, shard_ids, strict=True)
         tasks = [_ArchiveTask(raw, [means[key] for key in ids], front_end, name) for raw, ids in shards]
-        index: dict[str, Location] = {}
-        for number, archive in enumerate(stage.map(name, _write_archive, tasks), 1):
-            # Named by content, so that a subset's stale index can never point into newer features.
-            kept = f"features/{name}.{number}.{digest.hexdigest()[:8]}.ark"
-            stage.keep(archive, kept)
-            index |= {key: Location(str(folder / kept), at.offset) for key, at in MatrixReader().walk(str(archive))}
-        return index
+        return keep_archives(stage, stage.map(name, _write_archive, tasks), name, digest.hexdigest(), folder)
 
     indexes = archives("feats"), {} if front_end.statics_are_features else archives("statics")
     features = FeatureSet(

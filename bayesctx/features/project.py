@@ -1,11 +1,13 @@
 """Data directories of transformed features. They hold matrices and point to the statics, so no frame is copied."""
 
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.transforms import TRANSFORMS_FILE, Projection, Transforms
+from bayesctx.formats.kaldi import Location, MatrixReader
 from bayesctx.jobs.stage import Stage, run_stage
 
 
@@ -40,6 +42,24 @@ def check_new_folder(out: Path) -> None:
     """Refuse to write a transformed data directory over an ordinary one."""
     if any((out / name).exists() for name in ("wav.scp", "feats.scp")):
         raise InputError("this is already a data directory of another kind", out, remedy="Choose a new folder.")
+
+
+def check_folder_for_archives(data: Path, out: Path) -> None:
+    """`check_new_folder` for a stage that stores its frames, and so finds its own feats.scp there on a second run."""
+    if out.resolve() == data.resolve() or (out / "wav.scp").exists():
+        raise InputError("this is already a data directory of another kind", out, remedy="Choose a new folder.")
+
+
+def keep_archives(stage: Stage, archives: Sequence[Path], name: str, digest: str, final: Path) -> dict[str, Location]:
+    """Publish the shards' Kaldi archives, and index them as they will lie in the folder `final`.
+
+    They are named by content, so that a subset's stale index can never point into newer features.
+    """
+    index: dict[str, Location] = {}
+    for number, archive in enumerate(archives, 1):
+        stage.keep(archive, kept := f"features/{name}.{number}.{digest[:8]}.ark")
+        index |= {key: Location(str(final / kept), at.offset) for key, at in MatrixReader().walk(str(archive))}
+    return index
 
 
 def project_features(data: Path, lda: Path, out: Path) -> None:

@@ -20,6 +20,7 @@ from bayesctx.errors import InputError
 from bayesctx.features.extract import Extraction, extract
 from bayesctx.features.front_end import ENCODER, Analysis, FrontEnd, frame_shift
 from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions
+from bayesctx.features.project import check_folder_for_archives
 from bayesctx.formats.audio import MAX_RATE, MIN_RATE
 from bayesctx.formats.schema import check_json, expect
 from bayesctx.jobs.stage import JobOptions
@@ -228,8 +229,7 @@ def _checked_width(pretrained: Pretrained) -> int:
 def encode_audio(data: Path, out: Path, config: Config, jobs: JobOptions) -> None:
     """The ``encode-audio`` stage: `out` becomes a data directory of the encoder's vectors."""
     require_extra("A pretrained encoder", "torch", "transformers")
-    if out.resolve() == data.resolve() or (out / "wav.scp").exists():
-        raise InputError("this is already a data directory of another kind", out, remedy="Choose a new folder.")
+    check_folder_for_archives(data, out)
     options, mfcc = config.build("encoder", EncoderOptions), config.build("mfcc", MfccOptions)
     require(mfcc.shift_ms == _SHIFT_MS, "shift_ms", f"{_SHIFT_MS:g} for use with an encoder")
     pretrained = Pretrained.find(options.encoder, options.revision)

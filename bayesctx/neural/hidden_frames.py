@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
-from bayesctx.features.project import copy_tables, data_tables
-from bayesctx.formats.kaldi import Location, MatrixReader, append_matrix
+from bayesctx.features.project import check_folder_for_archives, copy_tables, data_tables, keep_archives
+from bayesctx.formats.kaldi import append_matrix
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.model.acoustic_model import check_same_features
 from bayesctx.neural.trunk import TRUNK_FILE, Trunk
@@ -24,17 +24,12 @@ def network_features(data: Path, network: Path, out: Path, jobs: JobOptions) -> 
     """Write a data directory of the hidden frames of `data`."""
     source, trunk = FeatureSet.open(data), Trunk.load(network)
     check_same_features(source.settings, trunk.inputs, data)
-    if out.resolve() == source.path or (out / "wav.scp").exists():
-        raise InputError("this is already a data directory of another kind", out, remedy="Choose a new folder.")
+    check_folder_for_archives(data, out)
 
     def build(stage: Stage) -> None:
         archives = stage.map("trunk", _write_archive, [_Task(chunk, network.resolve()) for chunk in source.chunks()])
         digest = source.digest and hashlib.sha256(f"{source.digest} {trunk.settings['trunk']}".encode()).hexdigest()
-        index: dict[str, Location] = {}
-        for number, archive in enumerate(archives, 1):
-            stage.keep(archive, kept := f"features/feats.{number}.{digest[:8] or '0' * 8}.ark")
-            found = MatrixReader().walk(str(archive))
-            index |= {key: Location(str(out.resolve() / kept), at.offset) for key, at in found}
+        index = keep_archives(stage, archives, "feats", digest or "0" * 8, out.resolve())
         hidden = FeatureSet(out, source.ids, source.frame_counts, source.speakers, trunk.settings, digest, index, {})
         hidden.write_index(stage.out, out)
         source.write_index(stage.out / TRUNK_INPUT, out / TRUNK_INPUT)
