@@ -177,6 +177,8 @@ class Slurm:
             if _HOPELESS_REASON.fullmatch(reason) and "," not in partitions:
                 if task in earlier:  # seen twice, since Slurm's first verdict on a new job can be a passing one
                     setting = "Lower 'time' in [slurm]. " if re.search("Time|Wall", reason) else ""
+                    if reason == "PartitionConfig":  # one of Slurm's two schedulers says this for any limit
+                        setting = "Lower 'time' or 'memory' in [slurm]. "
                     cause = f"Slurm job {task.id} can never start in the partition '{partitions}': {reason}"
                     raise InputError(cause, remedy=setting + _SETTINGS_REMEDY)
                 self._hopeless.add(task)

@@ -128,6 +128,14 @@ def test_a_reason_that_cannot_clear_is_an_error(tmp_path, mock, monkeypatch, rea
         slurm.endings()
 
 
+@pytest.mark.parametrize("reason", ["PartitionTimeLimit", "PartitionConfig"])
+def test_either_reason_for_too_long_a_job_names_the_time(tmp_path, mock, monkeypatch, reason):
+    slurm = pending(tmp_path, mock, monkeypatch, f"short {reason}")
+    slurm.endings()
+    with pytest.raises(InputError, match="Lower 'time'"):
+        slurm.endings()
+
+
 @pytest.mark.parametrize(
     "line",
     ["main Priority", "main QOSMaxJobsPerUserLimit", "main ReqNodeNotAvail, Reserved", "short,long PartitionTimeLimit"],

@@ -94,7 +94,8 @@ def test_unknown_partition_is_explained(toy):
 
 
 def test_time_above_the_partitions_limit_is_an_error_and_leaves_no_job(toy):
-    with as_ordinary_user(), pytest.raises(InputError, match="'short': PartitionTimeLimit. Lower 'time'"):
+    # Slurm gives either reason, by which of its schedulers saw the job last.
+    with as_ordinary_user(), pytest.raises(InputError, match=r"'short': Partition(TimeLimit|Config)\. Lower 'time'"):
         toy.run(nj=2, cmd="slurm", cluster=settings(partition="short"))
     wait_until(lambda: not ask("squeue", "--noheader"))
 
