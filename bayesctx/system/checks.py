@@ -66,13 +66,14 @@ def check_parts(parts: "Parts", folder: Path) -> None:
         models, home = parts.adaptation.models, folder / "adaptation"
         for name, model in {FIRST_PASS_FILE: models.first_pass, MODEL_FILE: models.model}.items():
             parts.model.check_phones(model.phones, home / name)
-        (parts.adaptation.graph or parts.graph).check_model(models.first_pass, home / FIRST_PASS_FILE)
+        if graph := parts.adaptation.graph or parts.graph:
+            graph.check_model(models.first_pass, home / FIRST_PASS_FILE)
         models.model.check_features(parts.trunk.inputs if parts.trunk else parts.model.features, home / MODEL_FILE)
 
 
-def check_lexicon(lang: Lang, graph: DecodingGraph, folder: Path) -> None:
+def check_lexicon(lang: Lang, graph: DecodingGraph | None, folder: Path) -> None:
     """Refuse the lexicon in `folder` unless it has every pronunciation of the graph."""
-    if not np.isin(_pronunciation_keys(graph.vocabulary), _pronunciation_keys(lang)).all():
+    if graph and not np.isin(_pronunciation_keys(graph.vocabulary), _pronunciation_keys(lang)).all():
         remedy = f"{_COPY_AGAIN} To change its words, use 'bayesctx update-system'."
         raise InputError("this is not the lexicon of the system's graph", folder / "lang.npz", remedy=remedy)
 
