@@ -16,7 +16,10 @@ from bayesctx.jobs.options import JobOptions
 @sharded
 @configured("extract", "audio", "mfcc")
 def mfcc(data: Path, keep_imported: bool, config: Config, jobs: JobOptions) -> None:
-    """Compute 12 MFCCs, their deltas and delta log power.
+    """Compute MFCCs, log filterbanks or PLP.
+
+    The default is 25 features: 12 MFCCs, their deltas and delta log power. The usual 39 are
+    --deltas 2 --log-power all.
 
     Writes DATA/feats.scp, DATA/statics.scp and their Kaldi archives. Utterances that are too short are listed in
     DATA/skipped.txt, and silent ones, which are kept, in DATA/silent.txt.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bayesctx.features.front_end import FBANK
 from bayesctx.formats.bundle import Bundle
 from bayesctx.formats.schema import Integers, Reals, check_arrays, check_json, expect
 
@@ -34,8 +35,9 @@ def check_transforms(bundle: Bundle) -> None:
     meta = bundle.meta
     check_json(meta, _TRANSFORMS_META)
     check_feature_settings(meta["base"])
-    statics = meta["base"].get("kept_cepstra", meta["base"]["dim"] - 1)
-    check_json(statics, int, "'kept_cepstra'")
+    last = "filters" if meta["base"]["kind"] == FBANK else "kept_cepstra"
+    statics = meta["base"].get(last, meta["base"]["dim"] - 1)
+    check_json(statics, int, f"'{last}'")
     expect(meta["columns"] and all(0 <= at <= statics for at in meta["columns"]), "it splices columns that are none")
     inputs = (2 * meta["reach"] + 1) * len(meta["columns"])
     expect(

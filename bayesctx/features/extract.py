@@ -21,7 +21,7 @@ from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.front_end import EXTERNAL, FrontEnd, frames_per_vector
 from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions
-from bayesctx.features.normalise import Totals, means_to_subtract
+from bayesctx.features.normalise import Totals, means_to_subtract, scales_to_apply
 from bayesctx.features.project import copy_tables, data_tables, keep_archives
 from bayesctx.features.speech import Speech, is_empty_file
 from bayesctx.features.speed import SPEEDS_FILE, read_speeds
@@ -79,21 +79,20 @@ class _AnalyseTask(NamedTuple):
 
 class _ArchiveTask(NamedTuple):
     raw: Path
-    means: list[np.ndarray]
+    normalisers: list[tuple[np.ndarray, np.ndarray]]  # each utterance's mean and scale
     front_end: FrontEnd
     name: str  # "feats" or "statics"
 
 
 def extract_features(data_dir: Path, config: Config, jobs: JobOptions, *, keep_imported: bool = False) -> FeatureSet:
-    """The ``mfcc`` stage: write MFCCs into a data directory, by the [mfcc], [audio] and [extract] tables."""
+    """The ``mfcc`` stage: write features into a data directory, by the [mfcc], [audio] and [extract] tables."""
     if keep_imported and (data_dir / "feats.scp").is_file():
         if (present := FeatureSet.open(data_dir)).settings["kind"] == EXTERNAL:
             log.info("mfcc: %s keeps the features that another tool made.", data_dir)
             return present
     options = config.build("mfcc", MfccOptions)
-    return extract(
-        Extraction("mfcc", {"mfcc": options}, partial(MfccFrontEnd, options)), data_dir, data_dir, config, jobs
-    )
+    kind = Extraction("mfcc", {"mfcc": options.stated()}, partial(MfccFrontEnd, options))
+    return extract(kind, data_dir, data_dir, config, jobs)
 
 
 def extract(kind: Extraction, data_dir: Path, out: Path, config: Config, jobs: JobOptions) -> FeatureSet:
@@ -138,19 +137,21 @@ def _publish(
     for raw in map(_RAW_STATICS.read, raws):
         shard_ids.append(ids := raw.meta["ids"])
         counts |= zip(ids, raw["counts"].tolist(), strict=True)
-        shares = map(Totals, raw["sums"].copy(), raw["summed"].tolist(), raw["is_silent"].tolist())
+        shares = map(
+            Totals, raw["sums"].copy(), raw["summed"].tolist(), raw["is_silent"].tolist(), raw["squares"].copy()
+        )
         totals |= zip(ids, shares, strict=True)
         skipped |= raw.meta["skipped"]
         digest.update(raw.meta["digest"].encode())
     if not counts:
         cause = f"every utterance is empty or too short: {some(sorted(skipped))}"
         raise InputError(cause, folder, remedy="Check the audio files and the times in segments.")
-    subtracted = means_to_subtract(front_end, list(totals.values()), [speakers[key] for key in totals])
-    means = dict(zip(totals, subtracted, strict=True))
+    heard = front_end, list(totals.values()), [speakers[key] for key in totals]
+    normalisers = dict(zip(totals, zip(means_to_subtract(*heard), scales_to_apply(*heard), strict=True), strict=True))
 
     def archives(name: str) -> dict[str, Location]:
         shards = zip(raws, shard_ids, strict=True)
-        tasks = [_ArchiveTask(raw, [means[key] for key in ids], front_end, name) for raw, ids in shards]
+        tasks = [_ArchiveTask(raw, [normalisers[key] for key in ids], front_end, name) for raw, ids in shards]
         return keep_archives(stage, stage.map(name, _write_archive, tasks), name, digest.hexdigest(), folder)
 
     indexes = archives("feats"), {} if front_end.statics_are_features else archives("statics")
@@ -231,6 +232,7 @@ def _analyse(task: _AnalyseTask, path: Path) -> None:
         "counts": np.array(list(counts.values()), np.int64),
         "rows": np.array(list(map(len, statics)), np.int64),
         "sums": np.array([each.sums for each in totals]).reshape(-1, front_end.static_dim),
+        "squares": np.array([each.squares for each in totals]).reshape(-1, front_end.static_dim),
         "summed": np.array([each.frames for each in totals], np.int64),
         "is_silent": np.array([each.is_silent for each in totals], np.bool_),
     }
@@ -242,8 +244,9 @@ def _analyse(task: _AnalyseTask, path: Path) -> None:
 def _write_archive(task: _ArchiveTask, path: Path) -> None:
     raw = _RAW_STATICS.read(task.raw)
     with open(path, "wb") as file:
-        for key, end, rows, mean in zip(raw.meta["ids"], raw["rows"].cumsum(), raw["rows"], task.means, strict=True):
-            statics = raw["statics"][end - rows : end] - mean
+        utterances = zip(raw.meta["ids"], raw["rows"].cumsum(), raw["rows"], task.normalisers, strict=True)
+        for key, end, rows, (mean, scale) in utterances:
+            statics = (raw["statics"][end - rows : end] - mean) * scale
             append_matrix(file, key, task.front_end.features(statics) if task.name == "feats" else statics)
 
 

@@ -1,7 +1,8 @@
 """What every front end offers, and how one is found from the settings that features and models carry.
 
 A front end turns samples into *statics*, one vector a frame, and gives each frame's energy apart. The statics are
-normalised by a mean, and only then made into the features that a model sees, or spliced by a projection.
+normalised by a mean, and perhaps a variance, and only then made into the features that a model sees, or spliced by
+a projection.
 """
 
 import importlib
@@ -16,11 +17,17 @@ import numpy as np
 from bayesctx.config import Config
 from bayesctx.errors import InputError
 
+MFCC, FBANK, PLP = "mfcc", "fbank", "plp"  # the kinds that the subcommand mfcc makes
 EXTERNAL = "external"  # the kind of features that another tool made
 ENCODER = "encoder"  # the kind that a pretrained encoder makes
 USUAL_SHIFT_MS = 10.0  # features that state no frame shift have this one
 # The `kind` that settings store -> the module and the class of its front end, which is imported only when used.
-_KINDS = {"mfcc": ("features.mfcc", "MfccFrontEnd"), ENCODER: ("neural.encoder", "EncoderFrontEnd")}
+_KINDS = {
+    **dict.fromkeys((MFCC, FBANK, PLP), ("features.mfcc", "MfccFrontEnd")),
+    ENCODER: ("neural.encoder", "EncoderFrontEnd"),
+    "kaldi": ("features.kaldi", "KaldiFrontEnd"),
+    "sphinx": ("features.sphinx", "SphinxFrontEnd"),
+}
 
 
 class Analysis(NamedTuple):
@@ -35,8 +42,9 @@ class FrontEnd(ABC):
 
     rate: int
     normalise: str  # whose mean is taken from the statics: "speaker", "utterance" or "none"
+    normalise_variance = False  # whether the same frames also scale each static to a variance of 1
     static_dim: int
-    level_columns: tuple[int, ...] = ()  # the statics that change with the volume of a recording
+    level_columns: tuple[int, ...] = ()  # the statics that the volume of a recording raises, all by as much
     statics_are_features = False  # then a data directory stores them only once
 
     @classmethod

@@ -1,27 +1,44 @@
-"""Mel-frequency cepstra, and the paper's 25 features: 12 cepstra, their deltas and delta log power."""
+"""Our own spectral front ends: mel-frequency cepstra, log filterbanks and PLP.
+
+All three start from the energies in a bank of mel filters, and their statics end with the frame's log power. The
+default is the paper's 25 features: 12 MFCCs, their deltas and delta log power.
+"""
 
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import scipy.fft
-from numpy.lib.stride_tricks import as_strided
 from python_speech_features import get_filterbanks, lifter
 
 from bayesctx.config import require
-from bayesctx.features.front_end import Analysis, FrontEnd, samples_in
+from bayesctx.features.deltas import deltas, derivatives
+from bayesctx.features.front_end import FBANK, MFCC, PLP, Analysis, FrontEnd, samples_in
+from bayesctx.features.plp import PlpCepstra
+from bayesctx.features.spectra import (
+    dithered,
+    fft_size,
+    frame_batches,
+    mel_edges,
+    mel_filters,
+    power_spectra,
+    pre_emphasised,
+)
 from bayesctx.formats.schema import check_json
 
-# Few enough frames for a batch's spectra to stay in the cache.
-_BATCH_FRAMES = 128
+__all__ = ["MfccFrontEnd", "MfccOptions", "compute_statics", "deltas", "paper_features", "stream_statics"]
+
+_MOST_DELTA_REACH = 50  # frames; a stretch of a long recording is transformed with a margin that covers this
+# The settings that a kind ignores. They are not stored, so they cannot make equal features look different.
+_UNUSED = {MFCC: ("lpc_order",), PLP: (), FBANK: ("lpc_order", "cepstra", "kept_cepstra", "lifter")}
 
 
 @dataclass(frozen=True)
 class MfccOptions:
-    """The [mfcc] table."""
+    """The [mfcc] table. A field's default is what stored settings mean when they lack it, so it must never change."""
 
     window_ms: float
     shift_ms: float
@@ -36,45 +53,81 @@ class MfccOptions:
     dither: float
     energy_floor: float
     normalise: str
+    kind: str = MFCC
+    deltas: int = 1
+    log_power: str = "deltas"
+    normalise_variance: bool = False
+    lpc_order: int = 12
 
     def __post_init__(self) -> None:
+        require(self.kind in _UNUSED, "kind", "mfcc, fbank or plp")
         require(1 <= self.shift_ms <= self.window_ms, "shift_ms", "from 1 to window_ms")
         require(self.window_ms <= 1000, "window_ms", "at most 1000")
         require(0 <= self.pre_emphasis <= 1, "pre_emphasis", "from 0 to 1")
         require(0 <= self.low_hz < self.high_hz, "low_hz", "from 0 to below high_hz")
-        require(1 <= self.cepstra <= self.kept_cepstra, "cepstra", "from 1 to kept_cepstra")
-        require(self.kept_cepstra < self.filters <= 512, "filters", "above kept_cepstra, and at most 512")
-        require(self.lifter >= 0, "lifter", "0 or more")
-        require(1 <= self.delta_window <= 50, "delta_window", "from 1 to 50")
+        require(1 <= self.filters <= 512, "filters", "from 1 to 512")
+        if self.kind != FBANK:
+            require(1 <= self.cepstra <= self.kept_cepstra, "cepstra", "from 1 to kept_cepstra")
+            require(self.kept_cepstra < self.filters, "filters", "above kept_cepstra")
+            require(self.lifter >= 0, "lifter", "0 or more")
+        require(self.kind != PLP or 1 <= self.lpc_order < self.filters, "lpc_order", "from 1 to below filters")
+        require(0 <= self.deltas <= 3, "deltas", "from 0 to 3")
+        widest = _MOST_DELTA_REACH // max(self.deltas, 1)
+        require(1 <= self.delta_window <= widest, "delta_window", f"from 1 to {widest}")
+        require(self.log_power in ("all", "deltas", "none"), "log_power", "all, deltas or none")
         require(0 <= self.dither <= 32768, "dither", "from 0 to 32768")
         require(1e-30 <= self.energy_floor <= 1e30, "energy_floor", "from 1e-30 to 1e30")
         require(self.normalise in ("speaker", "utterance", "none"), "normalise", "speaker, utterance or none")
+        rule = "false while normalise is none"
+        require(self.normalise != "none" or not self.normalise_variance, "normalise_variance", rule)
+
+    @property
+    def spectral_dim(self) -> int:
+        """How many cepstra or filters the features start with."""
+        return self.filters if self.kind == FBANK else self.cepstra
+
+    @property
+    def static_dim(self) -> int:
+        return (self.filters if self.kind == FBANK else self.kept_cepstra) + 1
 
     @property
     def dim(self) -> int:
-        return 2 * self.cepstra + 1
+        return sum(self.spectral_dim + self.has_power(order) for order in range(self.deltas + 1))
+
+    def has_power(self, order: int) -> bool:
+        """Whether the features hold this derivative of log power; order 0 is log power itself."""
+        return self.log_power == "all" or (self.log_power == "deltas" and order > 0)
+
+    def stated(self) -> dict[str, Any]:
+        """The settings that matter, less those at their field's default: the paper's are as the first release's."""
+        unsaid = {field.name for field in fields(self) if getattr(self, field.name) == field.default}
+        return {key: value for key, value in asdict(self).items() if key not in {*unsaid, *_UNUSED[self.kind]}}
 
     def settings(self, rate: int) -> dict[str, Any]:
         """What identifies such features, as `FeatureSet.settings` has it."""
-        return {"kind": "mfcc", "dim": self.dim, "rate": rate, **asdict(self)}
+        return {"kind": self.kind, "dim": self.dim, "rate": rate, **self.stated()}
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> "MfccOptions":
-        """The inverse of `settings`."""
-        return cls(**{field.name: settings[field.name] for field in fields(cls)})
+        """The inverse of `settings`, which may come from a damaged file."""
+        unsaid = {field.name: field.default for field in fields(cls) if field.default is not MISSING}
+        whole = dict.fromkeys(_UNUSED[settings["kind"]], 0) | unsaid | dict(settings)
+        check_json(whole, cls.__annotations__)
+        return cls(**{field.name: whole[field.name] for field in fields(cls)})
 
 
 class MfccFrontEnd(FrontEnd):
-    """Its statics are the cepstra from c1, then log power."""
+    """Its statics are the cepstra from c1, or the filters' log energies; then comes log power."""
 
     def __init__(self, options: MfccOptions, rate: int) -> None:
         _analyser(rate, options)  # refuses a filterbank that does not suit the sample rate
-        self.options, self.rate, self.normalise = options, rate, options.normalise
-        self.static_dim, self.level_columns = options.kept_cepstra + 1, (options.kept_cepstra,)
+        self.options, self.rate, self.static_dim = options, rate, options.static_dim
+        self.normalise, self.normalise_variance = options.normalise, options.normalise_variance
+        self.level_columns = tuple(range(0 if options.kind == FBANK else self.static_dim - 1, self.static_dim))
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any], system: Path | None) -> Self:
-        check_json(settings, {"rate": int, **MfccOptions.__annotations__})
+        check_json(settings, {"rate": int})
         return cls(MfccOptions.from_settings(settings), settings["rate"])
 
     @property
@@ -93,81 +146,67 @@ class MfccFrontEnd(FrontEnd):
         return float(self.analyse([np.zeros(self.rate, np.float32)], 0).energy.max())
 
     def spliced_columns(self, most: int) -> tuple[int, ...]:
-        return (*range(min(most, self.options.kept_cepstra)), *self.level_columns)
+        power = self.static_dim - 1
+        spectrum = range(power if self.options.kind == FBANK else min(most, power))
+        return (*spectrum, power) if self.options.log_power != "none" else tuple(spectrum)
 
 
 def compute_statics(samples: np.ndarray, rate: int, options: MfccOptions, seed: int) -> np.ndarray:
-    """(T, kept_cepstra + 1) float32: c1..cn, then log power, for each whole window of (N,) 16-bit-scale samples."""
+    """(T, static_dim) float32, for each whole window of (N,) samples on the 16-bit scale."""
     return stream_statics([samples], rate, options, seed)
 
 
 def stream_statics(blocks: Iterable[np.ndarray], rate: int, options: MfccOptions, seed: int) -> np.ndarray:
     """`compute_statics` of consecutive blocks of samples, holding only one at a time."""
     analyser = _analyser(rate, options)
-    random = np.random.default_rng(seed)
-    batch = (_BATCH_FRAMES - 1) * analyser.shift + len(analyser.window)
-    pending, previous = np.empty(0, np.float32), np.float32(0)
-    parts = []
-    for block in blocks:
-        if not len(block):
-            continue
-        # Uniform noise costs a quarter of Gaussian noise, and its spectrum is as flat.
-        signal = random.random(len(block), np.float32)
-        signal -= 0.5
-        signal *= options.dither * 12**0.5
-        signal += block
-        emphasised = signal * -options.pre_emphasis
-        emphasised[:-1] += signal[1:]
-        first = signal[:1] - options.pre_emphasis * previous
-        pending, previous = np.concatenate([pending, first, emphasised[:-1]]), signal[-1]
-        # Batches start at fixed frames, so rounding does not depend on how the audio was cut into blocks.
-        while len(pending) >= batch:
-            parts.append(analyser.statics(pending[:batch]))
-            pending = pending[_BATCH_FRAMES * analyser.shift :]
-    return np.concatenate([*parts, analyser.statics(pending)])
-
-
-def deltas(values: np.ndarray, window: int) -> np.ndarray:
-    """The regression slope of (T, D) values over `window` frames each way, repeating the first and last frames."""
-    count = len(values)
-    padded = np.concatenate([values[:1]] * window + [values] + [values[-1:]] * window)
-    slope = np.zeros_like(values)
-    for step in range(1, window + 1):
-        slope += step * (padded[window + step :][:count] - padded[window - step :][:count])
-    return slope / (2 * sum(step * step for step in range(1, window + 1)))
+    signal = pre_emphasised(dithered(blocks, options.dither, seed), options.pre_emphasis)
+    return np.concatenate(list(map(analyser.statics, frame_batches(signal, len(analyser.window), analyser.shift))))
 
 
 def paper_features(statics: np.ndarray, options: MfccOptions) -> np.ndarray:
-    """(T, 25) by default: c1..c12, their deltas, and delta log power."""
-    slopes = deltas(statics, options.delta_window)
-    return np.hstack([statics[:, : options.cepstra], slopes[:, : options.cepstra], slopes[:, -1:]])
+    """(T, dim) in HTK's order: the spectrum and log power, then each derivative of both. By default, the paper's 25."""
+    parts = []
+    for order, values in enumerate(derivatives(statics, options.deltas, options.delta_window)):
+        parts.append(values[:, : options.spectral_dim])
+        if options.has_power(order):
+            parts.append(values[:, -1:])
+    return np.hstack(parts)
 
 
 class _Analyser:
+    """The tables for one sample rate."""
+
     def __init__(self, rate: int, options: MfccOptions) -> None:
         length, self.shift = (samples_in(ms, rate) for ms in (options.window_ms, options.shift_ms))
         self.window = np.hamming(length).astype(np.float32)
-        self.size, self.floor = 1 << (length - 1).bit_length(), options.energy_floor
-        high = min(options.high_hz, rate / 2)
-        require(options.low_hz < high, "low_hz", f"below half the sample rate, {rate} Hz")
-        bank = get_filterbanks(options.filters, self.size, rate, options.low_hz, high)
+        self._size, self._options = fft_size(length), options
+        band = options.low_hz, min(options.high_hz, rate / 2)
+        require(band[0] < band[1], "low_hz", f"below half the sample rate, {rate} Hz")
+        if options.kind == MFCC:  # python_speech_features' filters, whose edges are rounded to FFT bins
+            bank = get_filterbanks(options.filters, self._size, rate, *band) / self._size
+        else:
+            bank = mel_filters(options.filters, self._size, rate, *band)
         require(bool(bank.any(axis=1).all()), "filters", f"small enough for each to cover an FFT bin at {rate} Hz")
         # One more filter, which passes everything, gives the frame's power.
-        self.bank = np.ascontiguousarray(np.vstack([bank, np.ones(bank.shape[1])]).T / self.size, np.float32)
-        cosines = scipy.fft.dct(np.eye(options.filters), norm="ortho")[:, : options.kept_cepstra + 1]
-        self.to_statics = np.zeros((options.filters + 1, options.kept_cepstra + 1), np.float32)
-        self.to_statics[:-1, :-1] = lifter(cosines, options.lifter)[:, 1:]
-        self.to_statics[-1, -1] = 1
+        self._bank = np.ascontiguousarray(np.vstack([bank, np.full(bank.shape[1], 1 / self._size)]).T, np.float32)
+        if options.kind == MFCC:
+            cosines = scipy.fft.dct(np.eye(options.filters), norm="ortho")[:, : options.static_dim]
+            self._to_statics = np.zeros((options.filters + 1, options.static_dim), np.float32)
+            self._to_statics[:-1, :-1] = lifter(cosines, options.lifter)[:, 1:]
+            self._to_statics[-1, -1] = 1
+        elif options.kind == PLP:
+            self._plp = PlpCepstra(mel_edges(options.filters, *band)[1:-1], options.lpc_order, options.kept_cepstra)
+            self._lifter = lifter(np.ones((1, options.static_dim)), options.lifter)[0, 1:]
 
-    def statics(self, signal: np.ndarray) -> np.ndarray:
-        length = len(self.window)
-        count = max((len(signal) - length) // self.shift + 1, 0)
-        frames = np.zeros((count, self.size), np.float32)
-        np.multiply(as_strided(signal, (count, length), (4 * self.shift, 4)), self.window, out=frames[:, :length])
-        parts = scipy.fft.rfft(frames).view(np.float32)
-        parts *= parts
-        energies = (parts[:, ::2] + parts[:, 1::2]) @ self.bank
-        return np.log(np.maximum(energies, self.floor, out=energies), out=energies) @ self.to_statics
+    def statics(self, frames: np.ndarray) -> np.ndarray:
+        """(n, length) samples -> (n, static_dim) float32."""
+        energies = power_spectra(frames, self.window, self._size) @ self._bank
+        np.maximum(energies, self._options.energy_floor, out=energies)
+        if self._options.kind == PLP:
+            cepstra = self._plp(energies[:, :-1]) * self._lifter
+            return np.hstack([cepstra, np.log(energies[:, -1:])], dtype=np.float32)
+        np.log(energies, out=energies)
+        return energies @ self._to_statics if self._options.kind == MFCC else energies
 
 
 _analyser = functools.lru_cache(maxsize=8)(_Analyser)

@@ -34,7 +34,7 @@ class ListeningOptions:
     doubt_non_speech: bool = True
 
     def __post_init__(self) -> None:
-        require(self.speakers in ("folder", "prefix", "file"), "speakers", "folder, prefix or file")
+        require(self.speakers in ("auto", "folder", "prefix", "file"), "speakers", "auto, folder, prefix or file")
         require(2 <= self.piece_seconds <= 600, "piece_seconds", "from 2 to 600")
         require(self.mean_seconds >= 0, "mean_seconds", "0 or more")
 
@@ -119,10 +119,11 @@ class Speech:
 
     @property
     def totals(self) -> Totals:
-        """What it adds to a mean. A silent utterance has only its silence to offer."""
+        """What it adds to a mean and a variance. A silent utterance has only its silence to offer."""
         counted = ~self.is_mute | self.is_silent
         sums = self.statics.sum(axis=0, dtype=np.float64, where=counted[:, None])
-        return Totals(sums, int(counted.sum()), self.is_silent)
+        squares = np.einsum("t,td,td->d", counted, self.statics, self.statics, dtype=np.float64)
+        return Totals(sums, int(counted.sum()), self.is_silent, squares)
 
     def frames_in(self, seconds: float) -> int:
         """The nearest whole number of frames."""
@@ -154,9 +155,9 @@ class Frames:
     step: int = 1
 
     @classmethod
-    def normalised(cls, speech: Speech, mean: np.ndarray) -> "Frames":
-        """The statics, less a mean (static_dim,)."""
-        return cls(speech, lambda start, end: speech.statics[start:end] - mean)
+    def normalised(cls, speech: Speech, mean: np.ndarray, scale: np.ndarray | float = 1.0) -> "Frames":
+        """The statics, less a mean (static_dim,), times a scale."""
+        return cls(speech, lambda start, end: (speech.statics[start:end] - mean) * scale)
 
     def __len__(self) -> int:
         return len(self.speech)

@@ -28,7 +28,7 @@ def test_pieces_tile_the_frames_and_have_the_whole_files_features(length, longes
 
 @pytest.mark.parametrize(("utterances", "expected"), [(1, [2, 8]), (4, [8, 8])])
 def test_a_short_speaker_borrows_the_usual_spectrum_but_not_the_volume(utterances, expected):
-    totals = [Totals(np.full(2, 800.0), 100, False)] * utterances
+    totals = [Totals(np.full(2, 800.0), 100, False, np.zeros(2))] * utterances
     means = means_to_subtract(FRONT_END, totals, ["a"] * utterances, MeanPrior(np.zeros(2), 400))
     assert [mean.tolist() for mean in means] == [expected] * utterances
 
