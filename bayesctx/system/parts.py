@@ -39,7 +39,7 @@ class Parts:
 
     name: str  # of its row in results.tsv
     model: AcousticModel
-    graph: DecodingGraph
+    graph: DecodingGraph | None  # an imported system that was given no language model has none, and only aligns
     graph_options: GraphOptions
     decode: DecodeOptions
     settings: Settings
@@ -61,6 +61,14 @@ class Parts:
     def rate(self) -> int:
         """The sample rate of the features, in Hz."""
         return self.model.features["rate"]
+
+    @property
+    def decoding_graph(self) -> DecodingGraph:
+        """The graph, for work that cannot do without one."""
+        if self.graph is None:
+            remedy = "Give it one: run 'bayesctx update-system' with --lm FILE.arpa or --text SENTENCES.txt."
+            raise InputError("this system has no language model, so it can only align", self.folder, remedy=remedy)
+        return self.graph
 
     def aligner(self, listener: "Hearing", lang: Lang, config: Config) -> "Aligner":
         """The system as an aligner."""
@@ -97,7 +105,8 @@ class Parts:
         for home, model in {"model": self.model, **{homes[name]: self.components[name] for name in homes}}.items():
             (folder / home).mkdir(parents=True)
             model.save(folder / home / MODEL_FILE)
-        self.graph.save(folder / "graph")
+        if self.graph:
+            self.graph.save(folder / "graph")
         self.front_end.keep_in(folder, offline=offline)
         if self.boundaries:
             self.boundaries.save(folder / BOUNDARIES_FILE)
@@ -115,7 +124,7 @@ class Parts:
         replace(self.settings, record=record).save(folder / SETTINGS_FILE)
         mean = None if self.usual_mean is None else self.usual_mean.tolist()
         about = {"name": self.name, "letters": self.letters, **options, "usual_mean": mean}
-        write_json(folder / SYSTEM_FILE, _KIND, _VERSION, about)
+        write_json(folder / SYSTEM_FILE, _KIND, _VERSION, about | ({} if self.graph else {"only_aligns": True}))
 
     @classmethod
     def load(cls, folder: Path) -> "Parts":
@@ -126,9 +135,11 @@ class Parts:
             remedy = f"Give {folder / 'final'}." if inner else "Give a recipe's WORK/final, or run 'make-system'."
             raise InputError(f"this is not a finished system: it has no {SYSTEM_FILE}", folder, remedy=remedy)
         about, settings = read_json(path, _KIND, _VERSION), Settings.load(folder)
-        model, graph = AcousticModel.load(folder / "model"), DecodingGraph.load(folder / "graph")
+        model, graph = AcousticModel.load(folder / "model"), None
         check_description(about, path)
-        graph.check_model(model, folder / "graph")
+        if not about.get("only_aligns"):
+            graph = DecodingGraph.load(folder / "graph")
+            graph.check_model(model, folder / "graph")
         components = {name: AcousticModel.load(folder / "components" / name) for name in settings.components}
         projection = adaptation = mean = trunk = None
         if "trunk" in model.features:

@@ -64,12 +64,17 @@ class System:
         """The lowest sample rate that it takes, in Hz."""
         return self._parts.rate
 
+    def prepare_to_recognise(self) -> None:
+        """Refuse a system that has no language model, before any audio is read."""
+        _ = self._parts.decoding_graph
+
     def transcribe(self, audio: Audio) -> Transcript:
         """Recognise one recording."""
         return self.transcribe_speaker([audio])[0]
 
     def transcribe_speaker(self, recordings: Sequence[Audio | Speech]) -> list[Transcript]:
         """Recognise several recordings of one speaker, each the better for the others."""
+        self.prepare_to_recognise()
         return [self._transcribe(frames) for frames in self._listener.features(recordings)]
 
     def align(self, audio: Audio, text: Text) -> Alignment:
@@ -93,6 +98,7 @@ class System:
 
         if isinstance(hypotheses, str):
             raise InputError("the hypotheses are a single string", remedy="Give a list of them.")
+        self.prepare_to_recognise()
         (frames,), parts, settings = self._listener.features([audio]), self._parts, self._parts.settings
         if fault := frames.speech.fault:
             raise InputError(f"nothing can be scored: {fault}", frames.speech.name, remedy="Check the recording.")
@@ -103,7 +109,7 @@ class System:
             return []
         written, features = [_tokens(each) for each in hypotheses], frames.between(0, len(frames))
         scored_frames = self._listener.for_model(frames).between(0, len(frames))
-        aligner = ListAligner(parts.model, self._lang, parts.graph.lm, self._config.build("align", AlignOptions))
+        aligner = ListAligner(parts.model, self._lang, parts.decoding_graph.lm, self._config.build("align", AlignOptions))
         listed = aligner.align([plain_words(words, self._lang) for words in written], scored_frames, frames.speech.name)
         lattice, costs = listed.lattice, {}
         if listed.is_aligned:
@@ -131,10 +137,10 @@ class System:
 
     @cached_property
     def _decoder(self) -> LatticeDecoder:
-        return LatticeDecoder(self._parts.graph, self._parts.model, self._parts.decode)
+        return LatticeDecoder(self._parts.decoding_graph, self._parts.model, self._parts.decode)
 
     def _transcribe(self, frames: Frames) -> Transcript:
-        speech, vocabulary, words = frames.speech, self._parts.graph.lm.words, []
+        speech, vocabulary, words = frames.speech, self._parts.decoding_graph.lm.words, []
         if speech.fault:
             log.warning("%s has no words: %s.", speech.name, speech.fault)
         for start, end in () if speech.fault else speech.pieces(self._listener.piece_frames):
