@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from bayesctx.align.matching import GAP, Said, word_count
+from bayesctx.features.normalise import LEAST_VARIANCE
 from bayesctx.features.speech import Frames, Speech
 from bayesctx.lang.phones import SILENCE
 from bayesctx.model.acoustic_model import AcousticModel
@@ -30,8 +31,11 @@ def fits_badly(speech: Speech, matched: Sequence[Said], words: int) -> bool:
     return not speech.fault and bool(words) and (is_gappy or words - word_count(matched) > _MOST_SKIPPED * words)
 
 
-def locally_normalised(speech: Speech, matched: Sequence[Said]) -> Frames:
-    """The statics less their mean over the few seconds around each frame, in which the matched words count most."""
+def locally_normalised(speech: Speech, matched: Sequence[Said], scaled: bool = False) -> Frames:
+    """The statics less their mean over the few seconds around each frame, in which the matched words count most.
+
+    If `scaled`, they are also brought to a variance of 1 over the whole recording, under the same weights.
+    """
     in_word = np.zeros(len(speech), np.bool_)
     for said in matched:
         for start, end in pairwise(said.bounds.astype(int)):
@@ -39,7 +43,9 @@ def locally_normalised(speech: Speech, matched: Sequence[Said]) -> Frames:
     is_near = maximum_filter1d(in_word, 2 * speech.frames_in(_NEAR_WORD_SECONDS) + 1)
     weights, width = np.where(is_near, 1, _AWAY_WEIGHT).astype(np.float32)[:, None], speech.frames_in(_MEAN_SECONDS)
     means = uniform_filter1d(speech.statics * weights, width, axis=0) / uniform_filter1d(weights, width, axis=0)
-    return Frames(speech, lambda start, end: speech.statics[start:end] - means[start:end])
+    variance = np.average((speech.statics - means) ** 2, 0, weights[:, 0]) if scaled else np.float32(1)
+    scale = np.maximum(variance, LEAST_VARIANCE) ** -0.5
+    return Frames(speech, lambda start, end: (speech.statics[start:end] - means[start:end]) * scale)
 
 
 def transcript_transform(

@@ -74,6 +74,11 @@ class Aligner:
             times = model.refine(chains)
         return list(map(timed_alignment, matched, times, texts, speech))
 
+    def match(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[tuple[SpokenText, list[Said]]]:
+        """Each text as it is said, and the frames of the words that were found."""
+        texts = list(map(self._reader.read, written))
+        return list(zip(texts, self._match_speaker(speech, texts), strict=True))
+
     def rough_chains(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[Chain]:
         """What a boundary model trains on."""
         matched = self._match_speaker(speech, list(map(self._reader.read, written)))
@@ -92,11 +97,12 @@ class Aligner:
         if self._models.model.features.get("normalise", "none") == "none":
             return matched
         wary = replace(self._options, expects_music=True)
+        scaled = self._models.model.features.get("normalise_variance", False)
         for at, (each, text) in enumerate(zip(speech, texts, strict=True)):
             if fits_badly(each, matched[at], len(text.words)):
-                (located,) = self._match_adapted([locally_normalised(each, [])], [text], wary)
+                (located,) = self._match_adapted([locally_normalised(each, [], scaled)], [text], wary)
                 if word_count(located):
-                    (located,) = self._match_adapted([locally_normalised(each, located)], [text], wary)
+                    (located,) = self._match_adapted([locally_normalised(each, located, scaled)], [text], wary)
                 matched[at] = max(located, matched[at], key=word_count)
         return matched
 

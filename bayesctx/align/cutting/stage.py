@@ -193,7 +193,8 @@ def _lang_of(utterances: Sequence[Utterance], lexicon: Path | None, config: Conf
 
 def _read(task: _ReadTask, path: Path) -> None:
     """Store the passage of each utterance that has speech enough for its words."""
-    front_end = MfccFrontEnd(task.config.build("mfcc", MfccOptions, shift_ms=10.0), task.rate)
+    config = task.config if task.config["mfcc"]["kind"] == "mfcc" else Config.load()  # the rough model needs cepstra
+    front_end = MfccFrontEnd(config.build("mfcc", MfccOptions, kind="mfcc", shift_ms=10.0), task.rate)
     reader = TextReader.of(Lang.load(task.lang), task.by_letters, task.config)
     arrays, tokens = dict[str, np.ndarray](), []
     for number, utterance in task.utterances.items():
