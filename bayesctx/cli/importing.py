@@ -1,11 +1,22 @@
 """Starting from a model that another toolkit trained."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from bayesctx.cli.common import EXISTING, EXISTING_FILE, NEW_FOLDER, command, configured
 from bayesctx.config import Config
+
+
+class _SystemType(click.Path):
+    """An existing folder, or the name of a pretrained system, which `pretrained.system_folder` turns into one."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return Path(value) if value == "en-us" else super().convert(value, param, ctx)
+
+
+SYSTEM = _SystemType(exists=True, file_okay=False, path_type=Path)
 
 
 @command("import-system", example="--lexicon english.dict english.zip english")

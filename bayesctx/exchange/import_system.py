@@ -54,7 +54,8 @@ class ImportedModel:
     model: AcousticModel
     projection: Projection | None = None
     first_pass: AcousticModel | None = None  # of unadapted frames, if `model` is speaker-adaptive; needs `projection`
-    entries: Sequence[Entry] = ()  # the source's own lexicon, in the model's phones, used if the user gives none
+    lexicon: Path | None = None  # the source's own, which is used if the user gives none
+    entries: Sequence[Entry] = ()  # or the same already read, in the model's phones
     fillers: Sequence[Entry] = ()  # words for silence and noise, which join any lexicon
     silence_phones: Sequence[str] = ()  # the toolkit's names for these two in a lexicon, beside those of conf/
     noise_phones: Sequence[str] = ()
@@ -69,19 +70,24 @@ def import_system(source: Path, out: Path, lexicon: Path | None, lm: Path | None
     if any(out.resolve() in (each.resolve(), *each.resolve().parents) for each in given):
         raise InputError("the system would be written among its own sources", out, remedy="Choose a new folder.")
     imported = read_source(source, config)
+    lexicon = lexicon or imported.lexicon
     if not lexicon and not imported.entries:
         remedy = "Give the lexicon that it was trained with, or another in the same phones, as --lexicon FILE."
         raise InputError(f"this {imported.toolkit} model has no lexicon of its own", source, remedy=remedy)
 
     def build(stage: Stage) -> None:
         write_system(imported, lexicon, NgramModel.read(lm) if lm else None, stage.out, config)
+        if lexicon and lexicon == imported.lexicon:
+            log.info("The lexicon is %s.", lexicon)
         use = "aligns and transcribes" if lm else "aligns; to transcribe, give --arpa FILE"
         rate = imported.model.features["rate"]
         log.info("%s: a system from %s, for audio at %d Hz or more. It %s.", out, imported.toolkit, rate, use)
 
     options = {table: config[table] for table in _TABLES} | {"has_lexicon": bool(lexicon), "has_lm": bool(lm)}
     options["given"] = {table: config.given(table) for table in imported.defaults}
-    run_stage("import-system", out, inputs=[*imported.files, *given[1:]], options=options, build=build)
+    run_stage(
+        "import-system", out, inputs=[*imported.files, *filter(None, (lexicon, lm))], options=options, build=build
+    )
 
 
 def read_source(source: Path, config: Config) -> ImportedModel:

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import os
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +11,7 @@ from bayesctx.errors import InputError
 from bayesctx.formats.text import some, write_lines
 from bayesctx.g2p.model import G2pModel, spelling_of
 from bayesctx.g2p.training import G2pOptions, train_g2p
+from bayesctx.jobs.cache import cache_folder
 from bayesctx.jobs.files import locked
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.lexicon import Entry
@@ -67,9 +67,7 @@ class Guesser:
         digest = hashlib.sha256(repr((_REVISION, self._options, lang.phones, lang.words)).encode())
         for array in (lang.word_prons, lang.pron_offsets, lang.pron_phones):
             digest.update(array.tobytes())
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bayesctx", "g2p")
-        folder.mkdir(parents=True, exist_ok=True)
-        path = folder / f"{digest.hexdigest()[:32]}.npz"
+        path = cache_folder("g2p") / f"{digest.hexdigest()[:32]}.npz"
         with locked(path.with_suffix(".lock")):  # one job trains, and the others wait for it
             try:
                 return G2pModel.load(path)

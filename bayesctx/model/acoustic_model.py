@@ -21,6 +21,7 @@ _FORMAT = BundleFormat("acoustic model", 1, check_model)
 _PARTS = {
     "tree": ("tree", "DecisionTree"),
     "hmnet": ("hmnet", "HMnet"),
+    "triphones": ("triphone_table", "TriphoneTable"),
     "mixtures": ("mixtures", "GaussianMixtures"),
     "codebooks": ("codebooks", "SharedCodebooks"),
     "softmax": ("neural.states", "StateClassifier"),

@@ -30,6 +30,12 @@ _HMNET = {
     "accepts": Array("states factors values", "bool"),
     "longest": Integers("phones", least=1, below=LONGEST_PATH + 1),
 }
+_TRIPHONES = {
+    "keys": Integers("triphones", "int64", below=1 << 62),
+    "triphones": Integers("triphones", below="sequences"),
+    "monophones": Integers("phones", below="sequences"),
+    "sequences": Integers("sequences positions", least=NO_STATE, below="states"),
+}
 _MIXTURES = {
     "offsets": Offsets("states+1", into="gaussians", shortest=1),
     "weights": Reals("gaussians", least=0),
@@ -108,6 +114,12 @@ def _check_hmnet(arrays: Arrays, sizes: Sizes) -> None:
     check_arrays(arrays, _HMNET, values=value_count(sizes["phones"]), **sizes)
 
 
+def _check_triphones(arrays: Arrays, sizes: Sizes) -> None:
+    check_arrays(arrays, _TRIPHONES, **sizes)
+    check_paths(arrays["sequences"])
+    expect(np.all(np.diff(arrays["keys"]) > 0), "its triphones are not sorted")
+
+
 def _check_mixtures(arrays: Arrays, sizes: Sizes) -> None:
     check_arrays(arrays, _MIXTURES, **sizes)
     _check_spread(arrays["means"], arrays["variances"])
@@ -140,7 +152,11 @@ def _check_heads(arrays: Arrays, sizes: Sizes) -> None:
     expect(arrays["offsets"][:, 0].all(), "a head predicts no neighbour")
 
 
-_TYINGS: dict[str, Callable[[Arrays, Sizes], None]] = {"tree": _check_tree, "hmnet": _check_hmnet}
+_TYINGS: dict[str, Callable[[Arrays, Sizes], None]] = {
+    "tree": _check_tree,
+    "hmnet": _check_hmnet,
+    "triphones": _check_triphones,
+}
 _OUTPUTS: dict[str, Callable[[Arrays, Sizes], None]] = {
     "mixtures": _check_mixtures,
     "codebooks": _check_codebooks,

@@ -109,7 +109,9 @@ class System:
             return []
         written, features = [_tokens(each) for each in hypotheses], frames.between(0, len(frames))
         scored_frames = self._listener.for_model(frames).between(0, len(frames))
-        aligner = ListAligner(parts.model, self._lang, parts.decoding_graph.lm, self._config.build("align", AlignOptions))
+        aligner = ListAligner(
+            parts.model, self._lang, parts.decoding_graph.lm, self._config.build("align", AlignOptions)
+        )
         listed = aligner.align([plain_words(words, self._lang) for words in written], scored_frames, frames.speech.name)
         lattice, costs = listed.lattice, {}
         if listed.is_aligned:
