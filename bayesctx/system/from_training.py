@@ -11,7 +11,7 @@ from bayesctx.config import Config
 from bayesctx.corpus.datadir import DataDir
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
-from bayesctx.features.normalise import pooled_mean
+from bayesctx.features.normalise import Totals, pooled_mean, pooled_variance
 from bayesctx.features.speech import ListeningOptions
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import NOISE_NAME
@@ -33,7 +33,10 @@ def with_training_speech(parts: Parts, lang: Lang, train: Path, config: Config) 
         utterances = list(DataDir.load(train, warning=lambda _: None).utterances.values())
         step = -(-len(utterances) // _UTTERANCES)
         sample = [(each, listener.read(each, FineSpeech)) for each in utterances[::step]]
-        heard = [totals for _, speech in sample if (totals := speech.totals).frames and not totals.is_silent]
+        heard: dict[str, list[Totals]] = {}  # by speaker
+        for each, speech in sample:
+            if (totals := speech.totals).frames and not totals.is_silent:
+                heard.setdefault(each.speaker, []).append(totals)
         # Short utterances, such as single words, are too little: further even samples join the first.
         seconds = max(sum(speech.duration for _, speech in sample), 1)
         samples = int(min(max(round(_BOUNDARY_SECONDS / seconds), 1), step))
@@ -45,7 +48,9 @@ def with_training_speech(parts: Parts, lang: Lang, train: Path, config: Config) 
         )
         return parts
     if heard and parts.front_end.normalise == "speaker":
-        parts = replace(parts, usual_mean=pooled_mean(heard))
+        mean = pooled_mean([totals for own in heard.values() for totals in own])
+        variance = pooled_variance(heard.values()) if parts.front_end.normalise_variance else None
+        parts = replace(parts, usual_mean=mean, usual_variance=variance)
     aligner = parts.aligner(Listener(parts, parts.front_end, *listening), lang, config)
     transcribed = sorted((pair for pair in sample if pair[0].words), key=lambda pair: pair[0].speaker)
     chains = []

@@ -51,6 +51,7 @@ class Parts:
     trunk: Trunk | None = None  # of a network, whose hidden frames `model` scores
     folder: Path | None = None  # that it was loaded from
     boundaries: BoundaryModel | None = None  # systems of the first release have none
+    usual_variance: np.ndarray | None = None  # (statics,) within a training speaker, if the front end normalises it
 
     @property
     def front_end(self) -> FrontEnd:
@@ -124,6 +125,8 @@ class Parts:
         replace(self.settings, record=record).save(folder / SETTINGS_FILE)
         mean = None if self.usual_mean is None else self.usual_mean.tolist()
         about = {"name": self.name, "letters": self.letters, **options, "usual_mean": mean}
+        if self.usual_variance is not None:
+            about["usual_variance"] = self.usual_variance.tolist()
         write_json(folder / SYSTEM_FILE, _KIND, _VERSION, about | ({} if self.graph else {"only_aligns": True}))
 
     @classmethod
@@ -141,7 +144,7 @@ class Parts:
             graph = DecodingGraph.load(folder / "graph")
             graph.check_model(model, folder / "graph")
         components = {name: AcousticModel.load(folder / "components" / name) for name in settings.components}
-        projection = adaptation = mean = trunk = None
+        projection = adaptation = mean = variance = trunk = None
         if "trunk" in model.features:
             trunk = Trunk.load(folder / "model")
             model.check_features(trunk.settings, folder / "model" / TRUNK_FILE)
@@ -162,6 +165,10 @@ class Parts:
                 mean = np.array(about["usual_mean"], np.float64).reshape(
                     front_end_of(model.features, folder).static_dim
                 )
+                if "usual_variance" in about:
+                    variance = np.array(about["usual_variance"], np.float64).reshape(mean.shape)
+                    if not (np.isfinite(variance) & (variance > 0)).all():
+                        raise ValueError("a variance is not above 0")
             search = GraphOptions(**about["graph"]), DecodeOptions(**about["decode"])
             name, letters = about["name"], bool(about["letters"])
         except (KeyError, TypeError, ValueError) as error:
@@ -181,6 +188,7 @@ class Parts:
             trunk,
             folder.resolve(),
             BoundaryModel.load(boundaries, len(model.phones)) if boundaries.exists() else None,
+            usual_variance=variance,
         )
         check_parts(parts, folder)
         return parts
