@@ -4,24 +4,63 @@ from pathlib import Path
 
 import click
 
-from bayesctx.cli.common import EXISTING, EXISTING_FOLDER, NEW_FOLDER, command, configured
+from bayesctx.cli.common import EXISTING, EXISTING_FILE, EXISTING_FOLDER, NEW_FOLDER, Handler, command, configured
 from bayesctx.cli.jobs import sharded
 from bayesctx.config import Config
 from bayesctx.jobs.options import JobOptions
 
 
+class _Omissible(click.Argument):
+    """An argument that is required unless an option stands in for it, which its subcommand checks."""
+
+    def value_is_missing(self, value: object) -> bool:
+        return False
+
+
+def grammar_options(handler: Handler) -> Handler:
+    """Add --grammar and --rule; the handler gets ``grammar: Path | None`` and ``rules: tuple[str, ...]``."""
+    about_rule = "A rule of the JSGF grammar to recognise; repeatable. [default: all public rules]"
+    about = "Recognise only the sentences of this JSGF grammar, HTK word network or list of phrases."
+    handler = click.option("--rule", "rules", metavar="NAME", multiple=True, help=about_rule)(handler)
+    return click.option("--grammar", type=EXISTING_FILE, help=about)(handler)
+
+
 @command("make-graph", example="lang lm tri tri/graph")
 @click.argument("lang", type=EXISTING_FOLDER)
-@click.argument("lm", type=EXISTING)
+@click.argument("lm", metavar="[LM]", type=EXISTING, nargs=-1, required=True, cls=_Omissible)
 @click.argument("model", type=EXISTING)
 @click.argument("out", type=NEW_FOLDER)
+@grammar_options
 @sharded
 @configured("graph")
-def make_graph(lang: Path, lm: Path, model: Path, out: Path, config: Config, jobs: JobOptions) -> None:
-    """Compile a lexicon, a language model and a model's tying into a decoding graph."""
+def make_graph(
+    lang: Path,
+    lm: tuple[Path, ...],
+    model: Path,
+    out: Path,
+    grammar: Path | None,
+    rules: tuple[str, ...],
+    config: Config,
+    jobs: JobOptions,
+) -> None:
+    """Compile a lexicon, a language model and a model's tying into a decoding graph.
+
+    With --grammar, leave out LM.
+    """
+    if len(lm) > 1 or not (lm or grammar):
+        raise click.UsageError("Give LANG LM MODEL OUT, or --grammar FILE LANG MODEL OUT.")
+    if rules and not grammar:
+        raise click.UsageError("--rule needs --grammar.")
     from bayesctx.graph import decoding_graph
 
-    decoding_graph.make_graph(lang, lm, model, out, config.build("graph", decoding_graph.GraphOptions), jobs)
+    options = config.build("graph", decoding_graph.GraphOptions)
+    if not grammar:
+        return decoding_graph.make_graph(lang, lm[0], model, out, options, jobs)
+    from bayesctx.lm.grammar.sources import GrammarSource
+
+    if lm:
+        click.echo(f"warning: {lm[0]} is not used, since the grammar takes its place.", err=True)
+    return decoding_graph.make_grammar_graph(lang, GrammarSource(grammar, rules), model, out, options)
 
 
 @command("decode", example="data/dev tri/graph tri tri/lattices_dev")

@@ -1,12 +1,13 @@
-"""HTK's standard lattice format, with words on nodes or on links."""
+"""HTK's standard lattice format, with words on nodes or on links, and with sub-lattices."""
 
 import graphlib
 import heapq
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from bayesctx.errors import InputError
 from bayesctx.formats.htk_strings import STRING, escape, unescape
@@ -18,7 +19,8 @@ NON_WORDS = frozenset("!ENTER !EXIT !SENT_START !SENT_END SENT-START SENT-END <s
 _NULL = "!NULL"
 _FIELD = re.compile(rf"\s*([A-Za-z]+)\s*=\s*({STRING})")
 _SHORT_NAMES = {"UTTERANCE": "U", "NODES": "N", "LINKS": "L", "time": "t", "WORD": "W", "var": "v", "div": "d"}
-_SHORT_NAMES |= {"START": "S", "END": "E", "acoustic": "a", "language": "l"}
+_SHORT_NAMES |= {"START": "S", "END": "E", "acoustic": "a", "language": "l", "SUBLAT": "S"}
+_MOST_COPIED = 3_000_000  # nodes and links; sub-lattices that each use the last twice would otherwise fill any memory
 _REMEDY = "Copy the lattice again, or write it again as text."
 
 
@@ -34,6 +36,7 @@ class SlfLink:
     pronunciation: float = 0.0
     variant: int | None = None
     alignment: str | None = None
+    line: int | None = field(default=None, compare=False)  # of the file, where the word stands
 
 
 @dataclass(frozen=True)
@@ -124,9 +127,31 @@ class _Record:
         return index
 
 
+class _Section(NamedTuple):
+    """One lattice of a file, with its nodes and links complete and in order."""
+
+    header: _Record
+    nodes: list[_Record]
+    links: list[_Record]
+
+
 def read_slf(path: Path) -> SlfLattice:
-    """Read one lattice. A node's word goes on each link that enters it, and the start node's on a new first link."""
-    header, nodes, records = _records(path)
+    """Read one lattice. A node's word goes on each link that enters it, and the start node's on a new first link.
+
+    A node that stands for a sub-lattice is replaced by a copy of it.
+    """
+    *parts, main = _sections(path)
+    sub_lattices: dict[str | None, SlfLattice] = {}
+    for part in parts:
+        if (name := part.header.text("S")) in sub_lattices:
+            line = part.header.fields["S"][0]
+            raise InputError(f"the sub-lattice {name} is defined twice", path, line, "Rename one.")
+        sub_lattices[name] = _lattice(part, sub_lattices)
+    return _lattice(main, sub_lattices)
+
+
+def _lattice(section: _Section, sub_lattices: dict[str | None, SlfLattice]) -> SlfLattice:
+    header, nodes, path = section.header, section.nodes, section.header.path
     base = header.number("base", math.e)
     if base < 0 or base == 1:
         raise InputError(f"base={base:g} is no base of logarithms", path, remedy=_REMEDY)
@@ -137,23 +162,46 @@ def read_slf(path: Path) -> SlfLattice:
         return math.log(max(record.number(key, 1.0), 1e-300))  # base=0 means plain probabilities
 
     links = []
-    for record in records:
+    for record in section.links:
         source, target = record.index("S", len(nodes)), record.index("E", len(nodes))
         holder = record if "W" in record.fields else nodes[target]
         variant = holder.index("v") if "v" in holder.fields else None
         scores = score(record, "a"), score(record, "l"), score(record, "r")
-        links.append(SlfLink(source, target, _word(holder), *scores, variant, record.text("d")))
+        links.append(SlfLink(source, target, _word(holder), *scores, variant, record.text("d"), holder.line))
     start = _terminal(header, "start", len(nodes), {link.target for link in links})
     end = _terminal(header, "end", len(nodes), {link.source for link in links})
     unit = header.number("tscale", 1.0)
     times = [node.number("t", 0.0) * unit if "t" in node.fields else None for node in nodes]
     if first := _word(nodes[start]):
-        links.append(SlfLink(len(times), start, first))
+        links.append(SlfLink(len(times), start, first, line=nodes[start].line))
         start = len(times)
         times.append(None if times[0] is None else 0.0)
     name = header.text("U") or Path(path.name.removesuffix(".gz")).stem
     lm_scale, *scales = (header.number(key, 1.0) for key in ("lmscale", "prscale", "acscale"))
-    return SlfLattice(name, times, links, start, end, lm_scale, score(header, "wdpenalty"), *scales)
+    lattice = SlfLattice(name, times, links, start, end, lm_scale, score(header, "wdpenalty"), *scales)
+    return _with_sub_lattices(lattice, nodes, sub_lattices)
+
+
+def _with_sub_lattices(
+    lattice: SlfLattice, nodes: Sequence[_Record], sub_lattices: dict[str | None, SlfLattice]
+) -> SlfLattice:
+    """A node that names a sub-lattice now leads into a copy of it, and its links leave from the copy's end."""
+    times, copies, exits = list(lattice.times), [], {}
+    for number, node in enumerate(nodes):
+        if (name := node.text("L")) is None:
+            continue
+        if not (inner := sub_lattices.get(name)):
+            remedy = f"Put it before this lattice, between the lines 'SUBLAT={name}' and '.'."
+            raise InputError(f"the sub-lattice {name} is undefined", node.path, node.line, remedy)
+        if (first := len(times)) + len(copies) + len(inner.times) + len(inner.links) > _MOST_COPIED:
+            cause = f"the sub-lattices expand to over {_MOST_COPIED:,} nodes and links"
+            raise InputError(cause, node.path, node.line, "Use them fewer times.")
+        times += [None] * len(inner.times)
+        copies.append(SlfLink(number, first + inner.start, None))
+        copies += [replace(link, source=first + link.source, target=first + link.target) for link in inner.links]
+        exits[number] = first + inner.end
+    links = [replace(link, source=exits[link.source]) if link.source in exits else link for link in lattice.links]
+    return replace(lattice, times=times, links=links + copies, end=exits.get(lattice.end, lattice.end))
 
 
 def write_slf(path: Path, lattice: SlfLattice) -> None:
@@ -176,8 +224,8 @@ def write_slf(path: Path, lattice: SlfLattice) -> None:
     write_lines(path, lines())
 
 
-def _records(path: Path) -> tuple[_Record, list[_Record], list[_Record]]:
-    """The header, the nodes and the links, each complete and in order."""
+def _sections(path: Path) -> Iterator[_Section]:
+    """The sub-lattices, each of which ends with a full stop, and then the main lattice."""
     header = _Record({}, path, None)
     numbered: dict[str, dict[int, _Record]] = {"I": {}, "J": {}}
     for number, line in read_lines(path):
@@ -186,21 +234,29 @@ def _records(path: Path) -> tuple[_Record, list[_Record], list[_Record]]:
             fields[_SHORT_NAMES.get(found[1], found[1])], at = (number, found[2]), found.end()
         if (rest := line[at:].strip()) and not rest.startswith("#") and line != ".":
             raise InputError(f"{quoted(rest)} is not a NAME=VALUE field", path, number, _REMEDY)
-        if "SUBLAT" in fields or fields.keys() >= {"I", "L"}:
-            raise InputError("sub-lattices are not read", path, number, "Expand them first, with HBuild.")
         if kind := next((key for key in numbered if key in fields), None):
             record = _Record(fields, path, number)
             index = record.index(kind, header.index("N" if kind == "I" else "L"))
             if numbered[kind].setdefault(index, record) is not record:
-                raise InputError(f"{kind}={index} is defined twice", path, number, "Keep one lattice in each file.")
+                remedy = (
+                    "End the sub-lattice with a '.' line." if "S" in header.fields else "Keep one lattice in each file."
+                )
+                raise InputError(f"{kind}={index} is defined twice", path, number, remedy)
+        elif line == "." and "S" in header.fields:
+            yield _section(header, numbered)
+            header, numbered = _Record({}, path, None), {"I": {}, "J": {}}
         else:
             header.fields.update(fields)
+    yield _section(header, numbered)
+
+
+def _section(header: _Record, numbered: dict[str, dict[int, _Record]]) -> _Section:
     for kind, key, name in (("I", "N", "nodes"), ("J", "L", "links")):
         if sorted(numbered[kind]) != list(range(len(numbered[kind]))) or len(numbered[kind]) != header.index(key):
             cause = f"the header claims {header.index(key)} {name}, but the file has {len(numbered[kind])}"
-            raise InputError(cause, path, remedy=_REMEDY)
+            raise InputError(cause, header.path, header.fields[key][0], _REMEDY)
     nodes, links = ([records[index] for index in sorted(records)] for records in numbered.values())
-    return header, nodes, links
+    return _Section(header, nodes, links)
 
 
 def _word(record: _Record) -> str | None:

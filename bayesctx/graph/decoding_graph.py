@@ -1,10 +1,10 @@
-"""The graph for recognition: lexicon, language model and a model's tying, compiled into one folder."""
+"""The graph for recognition: lexicon, language model or grammar, and a model's tying, compiled into one folder."""
 
 import hashlib
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32
@@ -20,10 +20,14 @@ from bayesctx.jobs.memory import available_bytes
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import NOISE, PLACES
+from bayesctx.lm.grammar.grammar import Grammar, LanguageModel
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.interfaces import Tying
+
+if TYPE_CHECKING:
+    from bayesctx.lm.grammar.sources import GrammarSource
 
 log = logging.getLogger(__name__)
 GRAPH_FILE = "graph.npz"
@@ -50,24 +54,40 @@ class DecodingGraph:
 
     graph: Graph
     vocabulary: Vocabulary
-    lm: NgramModel
+    lm: LanguageModel
     word_penalty: float
     tying_digest: str
     lm_digest: str | None = None  # The graphs of the first release have none.
 
     @classmethod
-    def build(cls, lang: Lang, lm: NgramModel, model: AcousticModel, options: GraphOptions) -> "DecodingGraph":
+    def build(cls, lang: Lang, lm: LanguageModel, model: AcousticModel, options: GraphOptions) -> "DecodingGraph":
         """Compile the graph; a word that the lexicon lacks is left out."""
         if max(model.context.left, model.context.right) > 1:
             remedy = "Decode with a triphone or narrower model, and rescore with this one."
             raise InputError(f"the context {model.context.name} is too wide for a first pass", remedy=remedy)
         vocabulary = Vocabulary.of(lang, _lexicon_ids(lang, lm))
         between_words = cross_word_arcs(vocabulary) if model.context.left else 0
-        _check_memory(min(lm.size, max(options.max_ngrams, len(lm.words))), between_words)
-        first_pass = lm.pruned(options.max_ngrams)
+        if isinstance(lm, Grammar):  # Pruning would change its sentences.
+            _check_memory(lm.size, between_words, "Make the grammar smaller, or give the job more memory.")
+            lm = lm.or_nothing()
+            first_pass: LanguageModel = lm
+        else:
+            remedy = "Lower --max-ngrams; the second pass still uses the whole language model."
+            _check_memory(min(lm.size, max(options.max_ngrams, len(lm.words))), between_words, remedy)
+            first_pass = lm.pruned(options.max_ngrams)
         phones = spell_out(first_pass.arrays, first_pass.start, vocabulary, options.word_penalty)
         digests = _digest(model.tying), _lm_digest(lm)
         return cls(expand(phones, model.tying), vocabulary, lm, options.word_penalty, *digests)
+
+    @property
+    def grammar(self) -> Grammar | None:
+        """The language model, if it is a grammar. Every output must then be one of its sentences, or empty."""
+        return self.lm if isinstance(self.lm, Grammar) else None
+
+    def under(self, grammar: Grammar, tying: Tying) -> "DecodingGraph":
+        """The graph for a result of `Grammar.after`, which has the same words and arcs as this one's grammar."""
+        phones = spell_out(grammar.arrays, grammar.start, self.vocabulary, self.word_penalty)
+        return replace(self, graph=expand(phones, tying), lm=grammar)
 
     def check_model(self, model: AcousticModel, source: Path | None) -> None:
         """Refuse a model with another tying."""
@@ -86,14 +106,15 @@ class DecodingGraph:
     def _write_graph(self, path: Path) -> None:
         arrays = prefixed("graph", array_fields(self.graph)) | prefixed("vocabulary", self.vocabulary._asdict())
         meta = {"word_penalty": self.word_penalty, "tying": self.tying_digest}
-        _FORMAT.write(path, arrays, meta | ({"lm": self.lm_digest} if self.lm_digest else {}))
+        meta |= {"lm": self.lm_digest} if self.lm_digest else {}
+        _FORMAT.write(path, arrays, meta | ({"is_grammar": True} if self.grammar else {}))
 
     @classmethod
     def load(cls, folder: Path) -> "DecodingGraph":
         """Map the files into memory, where workers share them."""
         bundle = _FORMAT.read(folder / GRAPH_FILE)
-        vocabulary, lm = Vocabulary(**bundle.under("vocabulary")), NgramModel.load(folder)
-        meta = bundle.meta
+        vocabulary, meta = Vocabulary(**bundle.under("vocabulary")), bundle.meta
+        lm = Grammar.load(folder) if meta.get("is_grammar") else NgramModel.load(folder)
         if meta.get("lm") not in (None, _lm_digest(lm)) or len(lm.words) != len(vocabulary.word_prons) - 1:
             remedy = "Copy the whole folder again. To change the model, use 'make-graph' or 'update-system'."
             raise InputError(f"this is not the language model of {GRAPH_FILE}", folder / LM_FILE, remedy=remedy)
@@ -115,6 +136,25 @@ def make_graph(
     run_stage("make-graph", out, inputs=inputs, options={"graph": options}, build=build, jobs=jobs)
 
 
+def make_grammar_graph(
+    lang_dir: Path, source: "GrammarSource", model_dir: Path, out: Path, options: GraphOptions
+) -> None:
+    """The ``make-graph`` stage for a grammar. Such a graph is small, so it is built here and not in a shard."""
+    from bayesctx.lm.grammar.sources import compile_grammar, in_words_of  # Recognition should not wait for these.
+
+    lang, model, network = Lang.load(lang_dir), AcousticModel.load(model_dir), source.read()
+    model.check_phones(lang.phones, lang_dir)
+
+    def build(stage: Stage) -> None:
+        remedy = "Correct the grammar, or add to the lexicon and run 'prepare-lang' again."
+        DecodingGraph.build(lang, compile_grammar(in_words_of(network, lang), lang, remedy), model, options).save(
+            stage.out
+        )
+
+    inputs = [lang_dir / "lang.npz", *network.files, model_file(model_dir)]
+    run_stage("make-graph", out, inputs=inputs, options={"graph": options, "rules": list(source.rules)}, build=build)
+
+
 class _CompileTask(NamedTuple):
     lang_dir: Path
     lm_path: Path
@@ -130,10 +170,11 @@ def _compile(task: _CompileTask, path: Path) -> None:
     built._write_graph(path)
 
 
-def _lexicon_ids(lang: Lang, lm: NgramModel) -> np.ndarray:
-    """Each language-model word's number in the lexicon, or -1. Noise is never recognised as a word."""
+def _lexicon_ids(lang: Lang, lm: LanguageModel) -> np.ndarray:
+    """Each language-model word's number in the lexicon, or -1. Only a grammar can have noise as a word."""
     ids = np.array([-1 if (found := lang.find(word)) is None else found for word in lm.words])
     is_noise = (ids >= 0) & (lang.pron_phones[lang.pron_offsets[lang.word_prons[np.maximum(ids, 0)]]] == NOISE)
+    is_noise &= not isinstance(lm, Grammar)
     missing = [word for word, found in zip(lm.words, ids, strict=True) if found < 0]
     if np.all(is_noise | (ids < 0)):
         raise InputError(
@@ -148,7 +189,7 @@ def _lexicon_ids(lang: Lang, lm: NgramModel) -> np.ndarray:
     return np.where(is_noise, -1, ids)
 
 
-def _check_memory(ngrams: int, between_words: int) -> None:
+def _check_memory(ngrams: int, between_words: int, remedy: str) -> None:
     """Refuse a graph of so many n-grams and cross-word arcs if building it would run out of memory."""
     for_contexts, available = between_words * _BYTES_PER_CROSS_WORD_ARC, available_bytes()
     needed = ngrams * _BYTES_PER_NGRAM + for_contexts
@@ -158,10 +199,10 @@ def _check_memory(ngrams: int, between_words: int) -> None:
     if for_contexts > available:
         cause += f"; the contexts between words alone take {for_contexts >> 20:,} MB"
         raise InputError(cause, remedy="Use fewer phones or a smaller vocabulary, or give the job more memory.")
-    raise InputError(cause, remedy="Lower --max-ngrams; the second pass still uses the whole language model.")
+    raise InputError(cause, remedy=remedy)
 
 
-def _lm_digest(lm: NgramModel) -> str:
+def _lm_digest(lm: LanguageModel) -> str:
     """Identifies the words and the n-grams. Costs are left out, since another machine may round them otherwise."""
     words = "\n".join(lm.words).encode(errors="replace")
     return f"{crc32(words):08x}{crc32(np.ascontiguousarray(lm.arrays.word, np.int32).data):08x}"

@@ -123,7 +123,7 @@ def test_slf_round_trip_and_nbest_against_brute_force(path, rows):
         ("N=1 L=1\nI=0\nJ=0 S=0 E=1", ":3: E=1 is not below"),
         ("N=2 L=0\nI=0\nI=1", "2 nodes could be"),
         ("N=2 L=0\nI=0\nI=0", "defined twice"),
-        ("SUBLAT=x", "sub-lattices"),
+        ("N=1 L=0\nI=0 L=x", ":2: the sub-lattice x is undefined"),
         ("start=0 end=1 N=2 L=2\nI=0\nI=1\nJ=0 S=0 E=1\nJ=1 S=1 E=0", "cycle"),
     ],
 )
