@@ -7,6 +7,7 @@ rule meets itself with another node to follow, the copies would never end: it is
 
 import difflib
 import math
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -112,12 +113,6 @@ class _Linker:
             folders.append(home.parents[len(packages) - 1])  # Its own folder is a package's, so look from the top.
         stems = name.replace(".", "/"), name, name.rpartition(".")[2]
         candidates = (folder / f"{stem}{suffix}" for stem in stems for folder in folders for suffix in SUFFIXES)
-        if not all(
-            part.replace("-", "_").replace("$", "_").isidentifier() or part.isalnum() for part in name.split(".")
-        ):
-            raise reference.place.error(
-                f"'{name}' is not a grammar's name", "Write it like numbers, or com.acme.numbers."
-            )
         if not (path := next(filter(Path.is_file, candidates), None)):
             cause = f"the rule <{reference.name}> is undefined: no file has the grammar '{name}'"
             raise reference.place.error(cause, f"Put {stems[2]}{SUFFIXES[0]} beside this file.")
