@@ -11,20 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesctx.errors import InputError
-from bayesctx.formats.text import quoted, read_text
+from bayesctx.formats.arpa_entries import Spellings, read_entries
+from bayesctx.formats.text import quoted, read_blocks
 
 log = logging.getLogger(__name__)
 
 BEGIN, END = "<s>", "</s>"
 MAX_ORDER = 32
-MAX_NGRAMS = 100_000_000  # compiling takes about 180 bytes for each
+MAX_NGRAMS = 1_000_000_000  # N-grams, and the histories that a file omits, are numbered in 32 bits.
 LOG_ZERO = -99.0
 _ROUNDING = 0.01  # IRSTLM can write a log probability just above 0
-_DATA_LINE = re.compile(r"^[^\S\n]*\\data\\[^\S\n]*$", re.MULTILINE | re.IGNORECASE)
+_DATA_LINE = re.compile(r"^[^\S\n]*\\data\\[^\S\n]*\n", re.MULTILINE | re.IGNORECASE)
 _COUNT_LINE = re.compile(r"ngram\s*([0-9]{1,30})\s*=\s*([0-9]{1,30})", re.IGNORECASE)
 # Only ASCII's white space parts a line: French text, for one, has no-break spaces inside its words.
 _SPACES = " \t\v\f"
 _FIELD = re.compile(f"[^{_SPACES}]+")
+_ROWS_AT_ONCE = 1 << 14
 _WRITE_AGAIN = "Mend the line, or write the model again."
 
 
@@ -49,18 +51,87 @@ def is_marker(word: str) -> bool:
 
 
 def read_arpa(path: Path) -> Arpa:
-    """Read a plain or compressed ARPA file."""
-    return _Reader(path).read()
+    """Read a plain or compressed ARPA file, whose text is never held whole."""
+    lines = _Lines(path)
+    outcome: Arpa | InputError | None = None
+    while lines.skip_to_model():  # The last model counts, since a preamble may quote the format.
+        reader = _Reader(lines)
+        try:
+            outcome = reader.read()
+        except _MalformedError as error:
+            outcome = error
+    if outcome is None:
+        remedy = "Give an ARPA file, or estimate one from sentences with 'bayesctx train-lm'."
+        raise InputError("no line reads '\\data\\', so this is not an ARPA model", path, remedy=remedy)
+    if isinstance(outcome, InputError):
+        raise InputError(outcome.cause, path, outcome.line, outcome.remedy)
+    for warning in reader.warnings:
+        log.warning(warning)
+    return outcome
+
+
+class _MalformedError(InputError):
+    """A fault in a model, which counts only if no other model follows it in the file."""
+
+
+class _Lines:
+    """A cursor in a file, which holds one block of it at a time."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._blocks = path, read_blocks(path, any_size=True)
+        self.passed = 0  # how many lines lie behind the cursor
+        self._text, self._array, self._at = b"", np.frombuffer(b"", np.uint8), 0
+        if self._has_more() and (variant := re.match(rb"\s*([iq]ARPA)\b", self._text)):
+            remedy = "Convert it with IRSTLM: compile-lm --text=yes IN OUT."
+            raise InputError(f"this is IRSTLM's {variant[1].decode()} format, not ARPA", path, 1, remedy)
+
+    def skip_to_model(self) -> bool:
+        """Move behind the next ``\\data\\``, if there is one."""
+        while self._has_more():
+            rest = self._text[self._at :].decode()
+            mark = _DATA_LINE.search(rest) if "\\" in rest else None
+            skipped = rest[: mark.end()] if mark else rest
+            self._at, self.passed = self._at + len(skipped.encode()), self.passed + skipped.count("\n")
+            if mark:
+                return True
+        return False
+
+    def next(self) -> str | None:
+        """The next line that is not blank; None at the end of the file, or before another ``\\data\\``."""
+        while self._has_more():
+            end = self._text.index(b"\n", self._at)
+            raw = self._text[self._at : end].decode()
+            line = raw.strip()
+            if line[:1] == "\\" and line.lower() == "\\data\\":
+                break
+            self._at, self.passed = end + 1, self.passed + 1
+            if line:  # An entry's last word may end in an odd space.
+                return raw.lstrip().rstrip(_SPACES) if not raw.isascii() and line[0] in "-+.0123456789" else line
+        return None
+
+    def usual_entries(self, spellings: Spellings, room: Ngrams) -> int:
+        """Read the next entries into `room` while they are of the usual form; gives how many."""
+        if not self._has_more():
+            return 0
+        count, self._at = read_entries(self._array, self._at, spellings, -LOG_ZERO, *room)
+        self.passed += count
+        return count
+
+    def _has_more(self) -> bool:
+        if self._at == len(self._text) and (block := next(self._blocks, None)) is not None:
+            self._text, self._at = (block if block.endswith("\n") else block + "\n").encode(), 0
+            self._array = np.frombuffer(self._text, np.uint8)
+        return self._at < len(self._text)
 
 
 class _Reader:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.number = 0
-        self.lines = self._model_lines(read_text(path))
-        self.line = ""
+    """Reads one model. `line` is the last line that was not blank, and `number` its number."""
+
+    def __init__(self, lines: _Lines) -> None:
+        self.lines, self.line, self.number = lines, "", lines.passed
         self.symbols: list[str] = []
         self.ids: dict[str, int] = {}
+        self.warnings: list[str] = []
 
     def read(self) -> Arpa:
         counts = self._read_counts()
@@ -77,36 +148,23 @@ class _Reader:
         return Arpa(tuple(self.symbols), [ngrams for ngrams in orders if len(ngrams.symbols)])
 
     def _error(self, cause: str, remedy: str = _WRITE_AGAIN) -> InputError:
-        return InputError(cause, self.path, self.number, remedy)
+        return _MalformedError(cause, self.lines.path, self.number, remedy)
 
     def _bad_line(self, cause: str, remedy: str = _WRITE_AGAIN) -> InputError:
         error = self._error(cause, remedy)
         if self.line.lower() != "\\end\\":
-            next(self.lines)  # if this was the last line, truncation is the cause to report
+            self._next_line()  # if this was the last line, truncation is the cause to report
         return error
 
-    def _model_lines(self, text: str) -> Iterator[str]:
-        """The non-blank lines after the last ``\\data\\``; a preamble may quote that mark."""
-        if variant := re.match(r"\s*([iq]ARPA)\b", text):
-            remedy = "Convert it with IRSTLM: compile-lm --text=yes IN OUT."
-            raise InputError(f"this is IRSTLM's {variant[1]} format, not ARPA", self.path, 1, remedy)
-        marks = [mark.start() for mark in _DATA_LINE.finditer(text)]
-        if not marks:
-            remedy = "Give an ARPA file, or estimate one from sentences with 'bayesctx train-lm'."
-            raise InputError("no line reads '\\data\\', so this is not an ARPA model", self.path, remedy=remedy)
-        self.number = text.count("\n", 0, marks[-1]) + 1
-        raw_lines = re.compile(r"\n([^\n]*)").finditer(text, marks[-1])
-        for number, raw in enumerate(raw_lines, self.number + 1):
-            if line := raw[1].strip():
-                if not raw[1].isascii() and line[0] in "-+.0123456789":  # an entry's last word may end in an odd space
-                    line = raw[1].lstrip().rstrip(_SPACES)
-                self.number, self.line = number, line
-                yield line
-        raise self._error("the file is truncated: it stops here, before '\\end\\'", "Copy or write it again.")
+    def _next_line(self) -> str:
+        if (line := self.lines.next()) is None:
+            raise self._error("the file is truncated: it stops here, before '\\end\\'", "Copy or write it again.")
+        self.line, self.number = line, self.lines.passed
+        return line
 
     def _read_counts(self) -> list[int]:
         counts: list[int] = []
-        while not next(self.lines).startswith("\\") or not counts:
+        while not self._next_line().startswith("\\") or not counts:
             found = _COUNT_LINE.fullmatch(self.line)
             if not found or int(found[1]) != len(counts) + 1:
                 raise self._bad_line(f"expected 'ngram {len(counts) + 1}=COUNT', found {quoted(self.line)}")
@@ -118,40 +176,52 @@ class _Reader:
         return counts
 
     def _read_section(self, order: int, count: int, is_highest: bool) -> Ngrams:
-        symbols, log_probs, log_backoffs = array("i"), array("d"), array("d")
-        heading, skipped, identify = self.number, [], self.ids.__getitem__
-        for line in self.lines:
-            if line[0] == "\\":
+        symbols, log_probs, log_backoffs = columns = array("i"), array("d"), array("d")
+        heading, first_skipped, skipped, spellings = self.number, 0, 0, Spellings.of(self.ids)
+        room = Ngrams(np.empty((_ROWS_AT_ONCE, order), np.int32), np.empty(_ROWS_AT_ONCE), np.empty(_ROWS_AT_ONCE))
+        while True:
+            while order > 1 and (rows := self.lines.usual_entries(spellings, room)):
+                for column, values in zip(columns, room, strict=True):
+                    column.frombytes(values[:rows].tobytes())
+                self.number = self.lines.passed
+                if len(log_probs) > MAX_NGRAMS:
+                    raise self._error(f"the model has more than {MAX_NGRAMS:,} n-grams", "Prune it.")
+            if self._next_line()[0] == "\\":
                 break
-            fields = line.split() if line.isascii() else _FIELD.findall(line)
-            try:
-                log_prob = float(fields[0])
-                log_backoff = 0.0 if len(fields) == order + 1 else float(fields[order + 1])
-            except (ValueError, IndexError):
-                raise self._bad_entry(order) from None
-            if len(fields) > order + 2 or not (log_prob <= _ROUNDING and log_backoff <= -LOG_ZERO):  # or NaN
-                raise self._bad_entry(order)
-            words = fields[1 : order + 1]
+            log_prob, words, log_backoff = self._entry(order)
             if order == 1:
                 self._add_symbol(words[0])
             try:
-                symbols.extend(list(map(identify, words)))
+                symbols.extend([self.ids[word] for word in words])
             except KeyError:
-                skipped.append(self.number)
+                first_skipped, skipped = first_skipped or self.number, skipped + 1
                 continue
             log_probs.append(log_prob)
             log_backoffs.append(log_backoff)
+        path = self.lines.path
         if skipped:
-            log.warning(
-                f"{self.path}:{skipped[0]}: skipped {len(skipped)} {order}-grams with a word that has no unigram"
-            )
-        if (found := len(log_probs) + len(skipped)) != count:  # recipes often filter lines and keep the header
-            log.warning(f"{self.path}:{heading}: the header promises {count} {order}-grams, but {found} follow")
+            self.warnings += [
+                f"{path}:{first_skipped}: skipped {skipped} {order}-grams with a word that has no unigram"
+            ]
+        if (found := len(log_probs) + skipped) != count:  # recipes often filter lines and keep the header
+            self.warnings += [f"{path}:{heading}: the header promises {count} {order}-grams, but {found} follow"]
+        probs, backoffs = np.asarray(log_probs), np.asarray(log_backoffs)  # These share the columns' memory.
         return Ngrams(
-            np.array(symbols, np.int32).reshape(-1, order),
-            np.clip(log_probs, LOG_ZERO, 0.0),
-            np.zeros(len(log_probs)) if is_highest else np.maximum(log_backoffs, LOG_ZERO),
+            np.asarray(symbols).reshape(-1, order),
+            np.clip(probs, LOG_ZERO, 0.0, out=probs),
+            np.zeros(len(probs)) if is_highest else np.maximum(backoffs, LOG_ZERO, out=backoffs),
         )
+
+    def _entry(self, order: int) -> tuple[float, list[str], float]:
+        fields = self.line.split() if self.line.isascii() else _FIELD.findall(self.line)
+        try:
+            log_prob = float(fields[0])
+            log_backoff = 0.0 if len(fields) == order + 1 else float(fields[order + 1])
+        except (ValueError, IndexError):
+            raise self._bad_entry(order) from None
+        if len(fields) > order + 2 or not (log_prob <= _ROUNDING and log_backoff <= -LOG_ZERO):  # or NaN
+            raise self._bad_entry(order)
+        return log_prob, fields[1 : order + 1], log_backoff
 
     def _add_symbol(self, word: str) -> None:
         if word not in self.ids:

@@ -2,12 +2,13 @@
 
 import codecs
 import io
+import itertools
 import math
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -16,6 +17,7 @@ from bayesctx.errors import InputError
 MAX_LINE_CHARACTERS = 1 << 22
 MAX_TEXT_BYTES = 1 << 32
 _BLOCK_BYTES = 1 << 20
+_HEAD_BYTES = 4096  # enough to tell an encoding by
 # A spreadsheet computes a cell that opens with one of these signs, even inside quotes, unless it is just a number.
 _FORMULA = re.compile(r"""(?![-+]\d*\.?\d+(e[-+]?\d+)?$)['" ]*[-+=@].""")
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -32,18 +34,42 @@ def read_text(path: str | Path, encoding: str | None = None) -> str:
 
     `encoding` (or else BAYESCTX_ENCODING) applies only to a file that is not Unicode, so mixed inputs work.
     """
-    return "".join(_blocks(path, encoding))
+    return "".join(read_blocks(path, encoding))
 
 
 def read_lines(path: str | Path, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """(line number from 1, stripped line) for each line that is not blank."""
     first = 1
-    for block in _blocks(path, encoding):
+    for block in read_blocks(path, encoding):
         lines = block.split("\n")
         for number, line in enumerate(map(str.strip, lines), first):
             if line:
                 yield number, line
         first += len(lines) - 1
+
+
+def read_blocks(path: str | Path, encoding: str | None = None, *, any_size: bool = False) -> Iterator[str]:
+    """The text of `read_text` in pieces that end at line ends, so that a large file is never held whole.
+
+    With `any_size`, a compressed file may unpack to more than `MAX_TEXT_BYTES`.
+    """
+    line, rest = 1, ""
+    for piece in itertools.chain(_decoded(path, encoding, any_size), [None]):
+        text = rest + (piece or "")
+        if (zero := text.find("\0")) >= 0:
+            cause = "this is not a text file (it holds a zero byte)"
+            remedy = "Check the path; if the text is damaged, mend this line."
+            raise InputError(cause, path, line + text.count("\n", 0, zero), remedy)
+        if len(text) > MAX_LINE_CHARACTERS:
+            for number, each in enumerate(text.split("\n"), line):
+                if len(each) > MAX_LINE_CHARACTERS:
+                    cause = f"this line has over {MAX_LINE_CHARACTERS} characters"
+                    raise InputError(cause, path, number, "Check the path, or split the line.")
+        end = len(text) if piece is None else text.rfind("\n") + 1
+        block, rest = text[:end], text[end:]
+        if block:  # Marks also turn up inside files that were joined with cat.
+            yield block if block.isascii() else unicodedata.normalize("NFC", block.replace("\ufeff", ""))
+        line += block.count("\n")
 
 
 def visible(text: str) -> str:
@@ -138,46 +164,62 @@ def replacing(path: str | Path) -> Iterator[BinaryIO]:
 
 def read_bytes(path: str | Path) -> bytes:
     """A file's content, unpacked if it is gzip, Unix compress, bzip2 or xz, whatever its name."""
+    return b"".join(_chunks(path, any_size=False))
+
+
+def _chunks(path: str | Path, any_size: bool) -> Iterator[bytes]:
+    """The content of `read_bytes`, a piece at a time."""
+    is_packed = False
     try:
-        data = Path(path).read_bytes()
-    except (OSError, ValueError) as error:
-        cause = f"cannot read this file ({getattr(error, 'strerror', error)})"
-        raise InputError(cause, path, remedy="Check the path and its permissions.") from None
-    try:
-        return _unpacked(data)
+        with open(path, "rb") as file:
+            source = file if file.seekable() else io.BytesIO(file.read())
+            head = source.read(10)
+            source.seek(0)
+            is_packed, size = (unpack := _unpacker(head)) is not None, 0
+            with unpack(source) if unpack else source as stream:
+                while chunk := stream.read(_BLOCK_BYTES if size else max(_BLOCK_BYTES, _HEAD_BYTES)):
+                    size += len(chunk)
+                    if is_packed and not any_size:
+                        _check_unpacked_size(size)
+                    yield chunk
     except MemoryError:
         raise
     except Exception as error:  # each unpacker has errors of its own
-        cause = f"this compressed file is damaged, cut short or too large ({error})"
-        raise InputError(cause, path, remedy="Copy it again, or unpack it first.") from None
+        if is_packed:
+            cause = f"this compressed file is damaged, cut short or too large ({error})"
+            raise InputError(cause, path, remedy="Copy it again, or unpack it first.") from None
+        cause = f"cannot read this file ({getattr(error, 'strerror', error)})"
+        raise InputError(cause, path, remedy="Check the path and its permissions.") from None
+
+
+def _check_unpacked_size(size: int) -> None:
+    if size > MAX_TEXT_BYTES:
+        raise ValueError(f"it unpacks to over {MAX_TEXT_BYTES} bytes")
 
 
 class _Bounded(io.BytesIO):
     def write(self, data: bytes) -> int:  # type: ignore[override]
-        if self.tell() + len(data) > MAX_TEXT_BYTES:
-            raise ValueError(f"it unpacks to over {MAX_TEXT_BYTES} bytes")
+        _check_unpacked_size(self.tell() + len(data))
         return super().write(data)
 
 
-def _unpacked(data: bytes) -> bytes:
-    packed, plain = io.BytesIO(data), _Bounded()
-    if data.startswith(b"\x1f\x9d"):
-        import ncompress
+def _uncompressed(packed: BinaryIO) -> BinaryIO:
+    """Unix compress is the one packing that cannot be read a piece at a time."""
+    import ncompress
 
-        ncompress.decompress(packed, plain)
-        return plain.getvalue()
-    if data.startswith(b"\x1f\x8b"):
-        module = "gzip"
-    elif data.startswith(b"BZh") and data[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
-        module = "bz2"
-    elif data.startswith(b"\xfd7zXZ\0"):
-        module = "lzma"
-    else:
-        return data
-    with __import__(module).open(packed) as stream:
-        while block := stream.read(_BLOCK_BYTES):
-            plain.write(block)
-    return plain.getvalue()
+    ncompress.decompress(packed, plain := _Bounded())
+    plain.seek(0)
+    return plain
+
+
+def _unpacker(head: bytes) -> Callable[[BinaryIO], BinaryIO] | None:
+    if head.startswith(b"\x1f\x9d"):
+        return _uncompressed
+    if head.startswith(b"\x1f\x8b"):
+        return __import__("gzip").open
+    if head.startswith(b"BZh") and head[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
+        return __import__("bz2").open
+    return __import__("lzma").open if head.startswith(b"\xfd7zXZ\0") else None
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -185,7 +227,7 @@ def _wide_encoding(data: bytes) -> str | None:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
-    head = data[:4096]
+    head = data[:_HEAD_BYTES]
     if 0 not in head or _has_stray_zeros(head):
         return None
     zeros = [head[place::4].count(0) / max(len(head[place::4]), 1) for place in range(4)]
@@ -208,54 +250,47 @@ def _has_stray_zeros(head: bytes) -> bool:
     return (head.count(0) == 1 and len(head) > 4) or (is_plain and is_sparse)
 
 
-def _as_utf8(data: bytes, path: str | Path, encoding: str | None) -> bytes:
-    source = _wide_encoding(data)
-    if source is None:
-        if data.isascii() or _is_utf8(data):
-            return data
-        source = encoding or os.environ.get("BAYESCTX_ENCODING") or "utf-8"
+def _decoded(path: str | Path, encoding: str | None, any_size: bool) -> Iterator[str]:
+    """The text with ``\\n`` line ends, in pieces that may end anywhere."""
+    chunks = _chunks(path, any_size)
+    head = next(chunks, b"")
+    data: Iterable[bytes] = itertools.chain([head], chunks)
+    source, other = _wide_encoding(head), encoding or os.environ.get("BAYESCTX_ENCODING")
+    if other and not source:  # Only the whole file can show that it is not UTF-8, and a pipe cannot be read twice.
+        is_file = Path(path).is_file()
+        data = data if is_file else list(data)
+        source = None if _is_utf8(_chunks(path, any_size) if is_file else data) else other
+    source = source or "utf-8"
     remedy = "Save it as UTF-8, or name its encoding, as in: bayesctx --encoding latin-1 ..."
     try:
-        return data.decode(source).encode()
-    except LookupError:
+        "".encode(source)  # This also refuses codecs that are not for text.
+        decoder = codecs.getincrementaldecoder(source)()
+    except (LookupError, ValueError):
         raise InputError(f"{quoted(source)} is not a known text encoding", path, remedy=remedy) from None
-    except UnicodeError as error:
-        start = min(getattr(error, "start", 0), len(data) - 1)
-        line = _unix_ends(data[:start].decode(source, "replace").encode(errors="replace")).count(b"\n") + 1
-        raise InputError(f"byte 0x{data[start]:02X} is not valid {source.upper()}", path, line, remedy) from None
+    line_ends, line = io.IncrementalNewlineDecoder(None, translate=True), 1
+    for chunk in itertools.chain(data, [b""]):
+        state = decoder.getstate()
+        try:
+            text = line_ends.decode(decoder.decode(chunk, not chunk), not chunk)
+        except UnicodeError as error:
+            held = state[0] + chunk
+            start = min(getattr(error, "start", 0), len(held) - 1)
+            decoder.setstate((b"", state[1]))
+            decoder.errors = "replace"
+            with suppress(UnicodeError):
+                line += line_ends.decode(decoder.decode(held[:start]), True).count("\n")
+            raise InputError(f"byte 0x{held[start]:02X} is not valid {source.upper()}", path, line, remedy) from None
+        yield text
+        line += text.count("\n")
 
 
-def _is_utf8(data: bytes) -> bool:
-    decoder = codecs.getincrementaldecoder("utf-8")()
+def _is_utf8(chunks: Iterable[bytes]) -> bool:
     try:
-        for start in range(0, len(data), _BLOCK_BYTES):
-            decoder.decode(data[start : start + _BLOCK_BYTES], start + _BLOCK_BYTES >= len(data))
+        for _ in codecs.iterdecode(chunks, "utf-8"):
+            pass
     except UnicodeDecodeError:
         return False
     return True
-
-
-def _unix_ends(data: bytes) -> bytes:
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
-
-
-def _blocks(path: str | Path, encoding: str | None) -> Iterator[str]:
-    """The text in pieces that end at line ends, so that a large file is never held as strings."""
-    data = _unix_ends(_as_utf8(read_bytes(path), path, encoding))
-    if (zero := data.find(b"\0")) >= 0:
-        line = data.count(b"\n", 0, zero) + 1
-        remedy = "Check the path; if the text is damaged, mend this line."
-        raise InputError("this is not a text file (it holds a zero byte)", path, line, remedy)
-    start = 0
-    while start < len(data):
-        end = data.find(b"\n", start + _BLOCK_BYTES) + 1 or len(data)
-        block = data[start:end].decode()
-        if len(block) - 1 - block.rfind("\n", 0, -1) > MAX_LINE_CHARACTERS:  # only a block's last line can be so long
-            cause = f"this line has over {MAX_LINE_CHARACTERS} characters"
-            raise InputError(cause, path, data.count(b"\n", 0, end - 1) + 1, "Check the path, or split the line.")
-        # Marks also turn up inside files that were joined with cat.
-        yield block if block.isascii() else unicodedata.normalize("NFC", block.replace("\ufeff", ""))
-        start = end
 
 
 def some(names: Iterable[str], limit: int = 5) -> str:

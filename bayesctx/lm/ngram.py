@@ -12,11 +12,11 @@ import numpy as np
 from bayesctx.errors import InputError
 from bayesctx.formats.arpa import is_marker, read_arpa, write_arpa
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
-from bayesctx.kernels import kernel
+from bayesctx.kernels import inlined, kernel
 from bayesctx.lm.checks import check_ngram_model
 from bayesctx.lm.extend import add_unigrams
 from bayesctx.lm.prune import prune
-from bayesctx.lm.trie import ROOT, NgramTrie
+from bayesctx.lm.trie import ROOT, NgramTrie, position_of
 
 MODEL_FILE = "lm.npz"
 _FORMAT = BundleFormat("language model", 1, check_ngram_model)
@@ -44,15 +44,9 @@ def advance(arrays: NgramArrays, state: int, word: int) -> tuple[int, float]:
     """The state after `word`, and its cost; (0, infinity) for an index outside the vocabulary."""
     cost = 0.0
     while state > 0:
-        low, high = arrays.offsets[state], arrays.offsets[state + 1]
-        while low < high:
-            middle = (low + high) >> 1
-            if arrays.word[middle] < word:
-                low = middle + 1
-            else:
-                high = middle
-        if low < arrays.offsets[state + 1] and arrays.word[low] == word:
-            return arrays.next_state[low], cost + arrays.cost[low]
+        arc = position_of(arrays.word, arrays.offsets[state], arrays.offsets[state + 1], word)
+        if arc >= 0:
+            return arrays.next_state[arc], cost + arrays.cost[arc]
         cost += arrays.backoff_cost[state]
         state = arrays.backoff_state[state]
     if 0 <= word < arrays.offsets[1]:
@@ -179,27 +173,56 @@ class NgramModel:
         is_state = np.zeros(len(trie.parent), bool)
         is_state[trie.parent] = True
         is_state[begin] |= trie.log_backoff[begin] != 0  # no arc enters <s>, so none can carry its weight
-        nodes = np.flatnonzero(is_state)
-
-        # Each node's state, and the back-off weights paid on the way there.
-        state, skipped = np.cumsum(is_state, dtype=np.int32) - 1, np.zeros(len(is_state))
-        for level in trie.levels:
-            passed = level.start + np.flatnonzero(~is_state[level])
-            state[passed] = state[trie.suffix[passed]]
-            skipped[passed] = trie.log_backoff[passed] + skipped[trie.suffix[passed]]
-
-        arcs = 1 + np.flatnonzero(trie.symbol[1:] < trie.end)
-        shorter = trie.suffix[nodes]
+        state_count, arc_count = np.count_nonzero(is_state), np.count_nonzero(trie.symbol[1:] < trie.end)
         arrays = NgramArrays(
-            offsets=np.append(np.searchsorted(trie.parent[arcs], nodes), len(arcs)).astype(np.int32),
-            word=trie.symbol[arcs],
-            cost=-(trie.log_prob[arcs] + skipped[arcs]).astype(np.float32),
-            next_state=state[arcs],
-            backoff_state=np.where(nodes == ROOT, np.int32(-1), state[shorter]),
-            backoff_cost=-(trie.log_backoff[nodes] + skipped[shorter]).astype(np.float32),
-            final_cost=-trie.log_prob_of(nodes, np.full(len(nodes), trie.end)).astype(np.float32),
+            offsets=np.zeros(state_count + 1, np.int32),
+            word=np.empty(arc_count, np.int32),
+            cost=np.empty(arc_count, np.float32),
+            next_state=np.empty(arc_count, np.int32),
+            backoff_state=np.empty(state_count, np.int32),
+            backoff_cost=np.empty(state_count, np.float32),
+            final_cost=np.empty(state_count, np.float32),
         )
+        nodes = trie.parent, trie.symbol, trie.log_prob, trie.log_backoff, trie.suffix
+        state = _link_states(*nodes, is_state, trie.end, arrays)
+        for block in (slice(ROOT, ROOT + 1), *trie.blocks()):
+            own = block.start + np.flatnonzero(is_state[block])
+            arrays.final_cost[state[own]] = -trie.log_prob_of(own, np.full(len(own), trie.end))
         return cls(trie.words, len(trie.levels), int(state[begin]), arrays, trie)
+
+
+@inlined
+def _skipped(node: int, is_state: np.ndarray, suffix: np.ndarray, log_backoff: np.ndarray) -> float:
+    """The back-off weights paid on the way from a node to its longest suffix that is a state."""
+    paid = 0.0
+    while not is_state[node]:
+        paid, node = paid + log_backoff[node], suffix[node]
+    return paid
+
+
+@kernel
+def _link_states(
+    parent: np.ndarray, symbol: np.ndarray, log_prob: np.ndarray, log_backoff: np.ndarray, suffix: np.ndarray,
+    is_state: np.ndarray, end: int, arrays: NgramArrays,
+) -> np.ndarray:  # fmt: skip
+    """Fill all of `arrays` but the final costs from a trie's nodes, and give each node's state."""
+    state, state_count, arc = np.empty(len(parent), np.int32), 0, 0
+    for node in range(len(parent)):
+        if is_state[node]:
+            state[node] = state_count
+            arrays.backoff_state[state_count] = -1 if node == ROOT else state[suffix[node]]
+            paid = log_backoff[node] + _skipped(suffix[node], is_state, suffix, log_backoff)
+            arrays.backoff_cost[state_count], state_count = -paid, state_count + 1
+        else:
+            state[node] = state[suffix[node]]
+        if node != ROOT and symbol[node] < end:
+            arrays.word[arc], arrays.next_state[arc] = symbol[node], state[node]
+            arrays.cost[arc] = -(log_prob[node] + _skipped(node, is_state, suffix, log_backoff))
+            arrays.offsets[state[parent[node]] + 1] += 1
+            arc += 1
+    for each in range(state_count):
+        arrays.offsets[each + 1] += arrays.offsets[each]
+    return state
 
 
 def _vocabulary(words: Iterable[str]) -> list[str]:
