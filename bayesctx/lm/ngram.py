@@ -12,6 +12,7 @@ import numpy as np
 from bayesctx.errors import InputError
 from bayesctx.formats.arpa import is_marker, read_arpa, write_arpa
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
+from bayesctx.formats.sphinx_lm import is_sphinx_lm, read_sphinx_lm
 from bayesctx.kernels import inlined, kernel
 from bayesctx.lm.checks import check_ngram_model
 from bayesctx.lm.extend import add_unigrams
@@ -141,7 +142,9 @@ class NgramModel:
 
     @classmethod
     def read(cls, path: Path) -> "NgramModel":
-        """Whichever a user gives: a model's folder, its ``lm.npz`` or an ARPA file."""
+        """Whichever a user gives: a model's folder, its ``lm.npz``, an ARPA file or PocketSphinx's ``.lm.bin``."""
+        if is_sphinx_lm(path):
+            return cls.from_trie(NgramTrie.from_arpa(read_sphinx_lm(path)))
         if path.name == MODEL_FILE:
             return cls.load(path.parent)
         return cls.load(path) if path.is_dir() else cls.from_arpa(path)
