@@ -11,6 +11,8 @@ import numpy as np
 from bayesctx.model.context import Context
 
 NO_STATE = -1
+NO_SKIP = 10_000.0  # the cost of a skip that is not allowed
+LONGEST_SKIPPING_PATH = 8  # states; the ways through a path double with each
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,13 @@ class Tying(ABC):
     @abstractmethod
     def paths(self, windows: np.ndarray) -> np.ndarray:
         """Windows (n, 7), not yet masked -> states int32 (n, longest path), `NO_STATE` after a shorter path."""
+
+    def skips(self) -> np.ndarray | None:
+        """(states, K) nats: the cost of leaving a state and passing over the next k of its path, or `NO_SKIP`.
+
+        None if every path is followed whole, at no such cost. Only imported models skip.
+        """
+        return None
 
 
 class OutputModel(ABC):

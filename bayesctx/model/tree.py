@@ -35,6 +35,16 @@ class DecisionTree(Tying):
         return _descend(viewed, self.roots, self.sets, self.nodes)
 
 
+@dataclass(frozen=True)
+class SkippingTree(DecisionTree):
+    """A tree whose phones may pass over some of their states. Following a whole path is always allowed."""
+
+    skip_costs: np.ndarray  # (states, positions) float32, as `Tying.skips` gives them
+
+    def skips(self) -> np.ndarray:
+        return self.skip_costs
+
+
 @kernel
 def _descend(windows: np.ndarray, roots: np.ndarray, sets: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     paths = np.empty((len(windows), roots.shape[1]), np.int32)

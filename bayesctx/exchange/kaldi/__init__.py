@@ -1,0 +1,1 @@
+"""Importing the GMM systems of Kaldi and of the Montreal Forced Aligner, which is built on it."""
