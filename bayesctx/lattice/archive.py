@@ -68,17 +68,20 @@ class LatticeArchive:
     weights: Weights  # those that the lattices were pruned or ranked with
     part_ids: Sequence[Sequence[str]]  # the utterances of each part
     is_nbest: bool
+    under_grammar: bool = False  # Every path is then a sentence of a grammar, and an output must be a path.
 
     @classmethod
     def open(cls, folder: Path) -> "LatticeArchive":
         """Read the index."""
         meta = _INDEX.read(folder / _INDEX_FILE).meta
         weights = Weights(**meta["weights"])
-        return cls(folder, meta["words"], tuple(meta["phones"]), weights, meta["part_ids"], meta["is_nbest"])
+        kinds = meta["is_nbest"], bool(meta.get("under_grammar"))
+        return cls(folder, meta["words"], tuple(meta["phones"]), weights, meta["part_ids"], *kinds)
 
     def write_index(self) -> None:
         """Write the index into `folder`, where the parts belong under `part_name`."""
         meta = {name: getattr(self, name) for name in ("words", "phones", "part_ids", "is_nbest")}
+        meta |= {"under_grammar": True} if self.under_grammar else {}
         _INDEX.write(self.folder / _INDEX_FILE, {}, meta | {"weights": asdict(self.weights)})
 
     @property

@@ -69,6 +69,8 @@ class _Task(NamedTuple):
 def _rescore_part(task: _Task, path: Path) -> None:
     lists, system, features, number = task
     settings, scored = open_system(system, lists)
+    if scored.archive.under_grammar:  # The words of least risk need not lie on one path.
+        settings = replace(settings, mbr=False)
     words = {}
     for each in scored.part(number):
         spans = timed_spans(settings.words(each.rescored(settings.combination)), scored.archive.words, features)
