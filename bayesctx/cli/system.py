@@ -7,13 +7,15 @@ import click
 
 from bayesctx.cli.common import EXISTING, EXISTING_FILE, EXISTING_FOLDER, NEW_FOLDER, command, configured
 from bayesctx.cli.corpus import tier_option
+from bayesctx.cli.decode import grammar_options
+from bayesctx.cli.importing import SYSTEM
 from bayesctx.cli.jobs import nj_option, sharded
 from bayesctx.config import Config
 from bayesctx.jobs.options import JobOptions, usable_cores
 
 
 @command("transcribe", example="--format srt exp/custom/final interview.mp3")
-@click.argument("system", type=EXISTING_FOLDER)
+@click.argument("system", type=SYSTEM)
 @click.argument("audio", type=EXISTING, nargs=-1, required=True)
 @click.option(
     "--format",
@@ -26,6 +28,9 @@ from bayesctx.jobs.options import JobOptions, usable_cores
 @click.option("--out", type=NEW_FOLDER, help="Write OUT/NAME.FORMAT for each recording. A stopped run goes on.")
 @click.option("--utt2spk", type=EXISTING_FILE, help="Lines of 'name speaker'.")
 @click.option("--speaker", metavar="NAME", help="One person speaks in all the recordings.")
+@click.option(
+    "--lm", "--arpa", "lm", type=EXISTING, help="Another language model. Its graph is built once, and cached."
+)
 @nj_option("Speakers at once; by default, one for each core.")
 @configured("listening", "audio", "device")
 def transcribe(
@@ -35,27 +40,31 @@ def transcribe(
     out: Path | None,
     utt2spk: Path | None,
     speaker: str | None,
+    lm: Path | None,
     nj: int | None,
     config: Config,
 ) -> None:
     """Recognise recordings of any length; prints 'name words', a line for each.
 
+    SYSTEM is a finished system's folder, or en-us for the English one that comes with the install.
     Each AUDIO is a file, a folder of them or a data directory. A speaker's recordings share their normalisation and
     adaptation, so say who speaks where you know it. The exit status is 1 if any recording cannot be read.
     """
     if utt2spk and speaker:
         raise click.UsageError("Give either --utt2spk or --speaker.")
+    from bayesctx.exchange.pretrained import system_folder, with_language_model
     from bayesctx.system.transcribe import gather, write_transcripts
 
     utterances = gather(audio, config, utt2spk, speaker)
     if form == "srt" and len(utterances) > 1 and not out:
         raise click.UsageError("Subtitles for several recordings need --out, for a file each.")
+    system = with_language_model(system, lm, config) if lm else system_folder(system, recognises=True)
     if write_transcripts(system, utterances, form, out, config, nj or usable_cores()):
         sys.exit(1)
 
 
-@command("align", example="exp/custom/final my-recordings aligned")
-@click.argument("system", type=EXISTING_FOLDER)
+@command("align", example="en-us my-recordings aligned")
+@click.argument("system", type=SYSTEM)
 @click.argument("data", type=EXISTING)
 @click.argument("out", type=NEW_FOLDER)
 @click.option(
@@ -72,25 +81,28 @@ def transcribe(
 def align(system: Path, data: Path, out: Path, form: str, config: Config, jobs: JobOptions) -> None:
     """Find the times of transcripts' words and phones, in recordings of any length.
 
+    SYSTEM is a finished system's folder, or en-us for the English one that comes with the install.
     DATA is a folder of audio with same-named transcripts (.txt, .lab, .TextGrid, .eaf, .srt or .vtt), a data directory,
     or Common Voice. OUT gets a TextGrid or .eaf for each recording, alignments.csv, words.ctm, phones.ctm and
     review.html; problems.tsv lists speech that the text lacks, text that the audio lacks, and skipped recordings.
     The exit status is 1 if nothing aligns, or if any recording cannot be read or written.
     """
+    from bayesctx.exchange.pretrained import system_folder
     from bayesctx.report.review import write_review_page
     from bayesctx.system.align import align_data
 
-    if align_data(system, data, out, config, jobs, form, write_review_page):
+    if align_data(system_folder(system, recognises=False), data, out, config, jobs, form, write_review_page):
         sys.exit(1)
 
 
 @command("update-system", example="--lexicon names.txt exp/custom/final with-names")
-@click.argument("system", type=EXISTING_FOLDER)
+@click.argument("system", type=SYSTEM)
 @click.argument("out", type=NEW_FOLDER)
 @click.option("--lexicon", type=EXISTING_FILE, help="New words, or new variants of old ones, with their phones.")
 @click.option("--words", type=EXISTING_FILE, help="New words, one a line; those that the lexicon lacks are guessed.")
 @click.option("--lm", "--arpa", "lm", type=EXISTING, help="Another language model: an ARPA file, or from train-lm.")
 @click.option("--text", "texts", type=EXISTING, multiple=True, help="Or estimate one from these sentences; repeatable.")
+@grammar_options
 @click.option("--probability", type=float, help="Of each new word. [default: that of the average word]")
 @configured("lexicon", "lm", "guessing")
 def update_system(
@@ -100,15 +112,23 @@ def update_system(
     words: Path | None,
     lm: Path | None,
     texts: tuple[Path, ...],
+    grammar: Path | None,
+    rules: tuple[str, ...],
     probability: float | None,
     config: Config,
 ) -> None:
-    """Give a finished system new words or another language model, with no retraining."""
-    if not (lexicon or words or lm or texts) or (lm and texts):
-        raise click.UsageError("Give --lexicon, --words, or one of --lm and --text.")
+    """Give a finished system new words, another language model or a grammar, with no retraining."""
+    if not (lexicon or words or lm or texts or grammar) or sum(map(bool, (lm, texts, grammar))) > 1:
+        raise click.UsageError("Give --lexicon, --words, or one of --lm, --text and --grammar.")
+    if rules and not grammar:
+        raise click.UsageError("--rule needs --grammar.")
+    from bayesctx.exchange.pretrained import system_folder
+    from bayesctx.lm.grammar.sources import GrammarSource
     from bayesctx.system import update
 
-    update.update_system(system, out, update.Changes(lexicon, words, lm, texts, probability), config)
+    system = system_folder(system, recognises=not (lm or texts or grammar))
+    source = GrammarSource(grammar, rules) if grammar else None
+    update.update_system(system, out, update.Changes(lexicon, words, lm, texts, probability, source), config)
 
 
 @command("make-system", example="exp/librispeech exp/librispeech/final")

@@ -12,9 +12,10 @@ from bayesctx.corpus.datadir import Utterance
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.front_end import FrontEnd
-from bayesctx.features.normalise import MeanPrior, means_to_subtract
+from bayesctx.features.normalise import MeanPrior, means_to_subtract, scales_to_apply
 from bayesctx.features.speech import Frames, ListeningOptions, Speech
 from bayesctx.system.parts import Parts
+from bayesctx.system.sentences import GRAMMAR_PIECE_SECONDS
 from bayesctx.train.adaptation.adapt import SpeakerAdapter
 from bayesctx.train.adaptation.fmllr import spread_sample
 
@@ -27,8 +28,10 @@ class Listener:
     def __init__(self, parts: Parts, front_end: FrontEnd, audio: AudioOptions, options: ListeningOptions) -> None:
         self._parts, self._front_end, self._audio = parts, front_end, audio
         self.piece_frames = max(round(options.piece_seconds / front_end.frame_shift), 4)
+        shortest = GRAMMAR_PIECE_SECONDS if parts.graph and parts.graph.grammar else 0
+        self.search_frames = max(self.piece_frames, round(shortest / front_end.frame_shift))  # in a recognised piece
         usual, frames = parts.usual_mean, options.mean_seconds / front_end.frame_shift
-        self._prior = None if usual is None else MeanPrior(usual, frames)
+        self._prior = None if usual is None else MeanPrior(usual, frames, parts.usual_variance)
 
     def read(self, audio: Audio | Speech, kind: type[Speech] = Speech) -> Speech:
         """Analyse a recording, unless that has been done."""
@@ -42,13 +45,13 @@ class Listener:
         return kind.read(utterance, self._front_end, self._audio).with_silence_filled()
 
     def normalised(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
-        """The statics of one speaker's recordings, less their mean."""
+        """The statics of one speaker's recordings, less their mean, and scaled if the front end asks for that."""
         if isinstance(recordings, str):
             raise InputError("the recordings are a single string", remedy="Give a list of them.")
         speech = [self.read(each) for each in recordings]
         speakers = ["faulty" if each.fault else "speaker" for each in speech]
-        means = means_to_subtract(self._front_end, [each.totals for each in speech], speakers, self._prior)
-        return list(map(Frames.normalised, speech, means))
+        heard = self._front_end, [each.totals for each in speech], speakers, self._prior
+        return list(map(Frames.normalised, speech, means_to_subtract(*heard), scales_to_apply(*heard)))
 
     def features(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
         """The features, before any trunk, of one speaker's recordings. They share a mean and an fMLLR transform."""
@@ -70,7 +73,7 @@ class Listener:
         parts = self._parts
         if not parts.adaptation or not statics:
             return self.unadapted
-        pieces = [(each, *piece) for each in statics for piece in each.speech.pieces(self.piece_frames)]
+        pieces = [(each, *piece) for each in statics for piece in each.speech.pieces(self.search_frames)]
         sample = spread_sample((end - start for _, start, end in pieces), parts.adaptation.fmllr.speaker_frames)
         matrix = self._adapter.estimate([Frames.between(*pieces[index]) for index in sample])
         return partial(self._adapter.apply, matrix=matrix)
@@ -79,7 +82,7 @@ class Listener:
     def _adapter(self) -> SpeakerAdapter:
         adaptation = self._parts.adaptation
         assert adaptation
-        graph = adaptation.graph or self._parts.graph
+        graph = adaptation.graph or self._parts.decoding_graph
         return SpeakerAdapter(adaptation.models, graph, adaptation.adapt, adaptation.fmllr)
 
 

@@ -73,6 +73,7 @@ def transcribe_all(
     """Each utterance's transcript, or the reason why its audio cannot be read, in order and as soon as it is known."""
     logging.getLogger("bayesctx.search.decode").setLevel(logging.WARNING)  # its line for each utterance is for logs
     system, by_id = System(folder, config), {each.id: each for each in utterances}
+    system.prepare_to_recognise()
     speakers = by_speaker(utterances)
     groups = [[by_id[key] for key in speakers[name]] for name in dict.fromkeys(each.speaker for each in utterances)]
     if min(nj, len(groups)) > 1:
