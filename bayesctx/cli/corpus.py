@@ -23,7 +23,7 @@ _CORPUS_OPTIONS = {  # what each corpus takes besides the settings
     "an4": (),
     "custom": ("language", "lexicon", "whole"),
     "demo": ("language",),
-    "librispeech": ("train", "dev", "test"),
+    "librispeech": ("train", "dev", "test", "split"),
     "speechocean762": (),
     "timit": (),
     "wsj": ("train", "dev", "test", "also"),
@@ -50,6 +50,7 @@ def tier_option(handler: Handler) -> Handler:
 @click.option("--train", help="librispeech, accents: folders under the corpus, with commas. wsj: si284 or si84.")
 @click.option("--dev", help="Likewise. wsj: dev93 or dev93_5k.")
 @click.option("--test", help="Likewise. wsj: eval92, eval93, eval92_5k or eval93_5k.")
+@click.option("--split", type=click.Choice(["14-hour"]), help="librispeech: the sets of the manual's figures.")
 @click.option("--also", type=EXISTING_FOLDER, multiple=True, help="wsj: a further folder of discs; may be repeated.")
 @click.option("--language", help="custom: sets text.language. demo: en, or es to make OUT a folder of audio and text.")
 @click.option("--lexicon", type=EXISTING_FILE, help="custom: the words of this lexicon keep its spelling.")
@@ -65,6 +66,8 @@ def prepare_corpus(name: str, corpus: Path, out: Path, config: Config, **given: 
     for option, value in given.items():
         if value and option not in _CORPUS_OPTIONS[name]:
             raise click.UsageError(f"--{option} does not apply to {name}.")
+    if given["split"] and (given["train"] or given["dev"] or given["test"]):
+        raise click.UsageError("--split chooses all three sets: leave out --train, --dev and --test.")
     if name == "demo" and given["language"] not in (None, "en", "es"):
         raise click.UsageError("The demo's --language is en or es.")
     if name == "custom" and given["language"]:

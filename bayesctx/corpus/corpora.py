@@ -25,6 +25,7 @@ def prepare_corpus(
     lexicon: Path | None = None,
     also: Sequence[Path] = (),
     whole: bool = False,
+    split: str | None = None,
     **sets: str | None,
 ) -> None:
     """Write ``out/train``, ``out/dev`` and ``out/test``; `sets` names them, where a corpus offers a choice."""
@@ -43,6 +44,8 @@ def prepare_corpus(
             )
         case "demo":
             demo.prepare_demo(corpus, out, language or "en", options)
+        case "librispeech" if split:
+            write_parts(librispeech.read_split(corpus, split), out)
         case "librispeech":
             write_parts(librispeech.read_librispeech(corpus, sets), out)
         case "speechocean762":

@@ -5,6 +5,7 @@
 #
 #   --train NAME, --dev NAME, --test NAME   folders under the corpus, with commas (default: train, dev and test, or
 #                                           else train-clean-100, dev-clean and test-clean)
+#   --split 14-hour                         instead, the sets that docs/results.md measures on
 #   --train-hours H                         train every model on only so much of the training set
 #
 # The lexicon is CMUdict, and the language model is estimated from the training transcripts, unless you give others.
@@ -15,14 +16,14 @@ if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of th
 fi
 # shellcheck source=recipes/steps/common.sh
 . "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/librispeech}/../steps/common.sh" || exit
-train="" dev="" test="" train_hours=""
-own_options=(train dev test train_hours)
+train="" dev="" test="" split="" train_hours=""
+own_options=(train dev test split train_hours)
 suited_experiments=(paper adapted hmmbn polyphones isolated)
 neural_experiments=(neural encoder)
 start "$@"
 
 if at_stage 0 "data directories"; then
-  sets=(${train:+--train "$train"} ${dev:+--dev "$dev"} ${test:+--test "$test"})
+  sets=(${train:+--train "$train"} ${dev:+--dev "$dev"} ${test:+--test "$test"} ${split:+--split "$split"})
   if [[ -z $train_hours ]]; then
     bayesctx prepare-corpus librispeech "$corpus" data ${sets[@]+"${sets[@]}"}
   else

@@ -1,6 +1,6 @@
 """LibriSpeech (Panayotov, Chen, Povey and Khudanpur, 2015): English audiobooks, as SET/SPEAKER/CHAPTER/."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from bayesctx.corpus.datadir import Utterance, read_transcripts
@@ -10,6 +10,7 @@ from bayesctx.errors import InputError, warn
 from bayesctx.formats.text import read_lines, some
 
 _SOURCE = "https://www.openslr.org/12"
+_SETS_OF_SPLITS = "dev-clean, dev-other, test-other and either train-clean-5 or train-clean-100"
 _USUAL_NAMES = {
     "train": ("train", "train-clean-100", "train-clean-5", "train-clean-360", "train-other-500"),
     "dev": ("dev", "dev-clean", "dev-clean-2", "dev-other"),
@@ -32,8 +33,38 @@ def read_librispeech(corpus: Path, names: Mapping[str, str | None] | None = None
     return parts
 
 
+def read_split(corpus: Path, split: str) -> dict[str, Part]:
+    """The sets of a split of our own, whose utterances are taken from whichever of the corpus's folders has them."""
+    root = next((folder for folder in folders_under(corpus, 1) if child(folder, "SPEAKERS.TXT")), corpus)
+    chapters = {f"{each.parent.name}-{each.name}": each for each in sorted(root.glob("*/*/*/"))}
+    utterances: dict[str, list[Utterance]] = {part: [] for part in _USUAL_NAMES}
+    for part, chapter, wanted in _listed_chapters(split):
+        found = {each.id: each for each in _read_folder(chapters.get(chapter))}
+        if missing := [key for key in wanted if key not in found]:
+            remedy = f"Unpack {_SETS_OF_SPLITS} into this folder; they are at {_SOURCE}."
+            raise InputError(f"the {split} split needs {some(missing)}", root, remedy=remedy)
+        utterances[part] += [found[key] for key in wanted]
+    genders = _read_genders(child(root, "SPEAKERS.TXT"))
+    return {part: Part(listed, {"gender": genders}) for part, listed in utterances.items()}
+
+
+def _listed_chapters(split: str) -> Iterator[tuple[str, str, list[str]]]:
+    """The set, the name and the utterances of each chapter of a split."""
+    lines = Path(__file__).with_name(f"librispeech-{split}.txt").read_text("utf-8").splitlines()
+    for part, speaker, *chapters in (line.split() for line in lines if not line.startswith("#")):
+        for chapter, runs in (each.split(":") for each in chapters):
+            ends = (run.split("-") for run in runs.split(","))
+            numbers = (number for run in ends for number in range(int(run[0]), int(run[-1]) + 1))
+            yield part, f"{speaker}-{chapter}", [f"{speaker}-{chapter}-{number:04}" for number in numbers]
+
+
 def _read_set(root: Path, name: str) -> list[Utterance]:
-    folder = child(root, name)
+    if not (utterances := _read_folder(child(root, name))):
+        raise not_found(root, "all of LibriSpeech", f"{name}/SPEAKER/CHAPTER/*.trans.txt beside audio", _SOURCE)
+    return utterances
+
+
+def _read_folder(folder: Path | None) -> list[Utterance]:
     files = list(files_under(folder)) if folder else []
     audio = audio_by_stem(files)
     utterances = []
@@ -44,8 +75,6 @@ def _read_set(root: Path, name: str) -> list[Utterance]:
                 warn(InputError(f"no audio for {some(missing)}", path, remedy="Unpack the corpus again."))
             heard = (key for key in texts if key.lower() in audio)
             utterances += [Utterance(key, key.split("-")[0], texts[key], str(audio[key.lower()])) for key in heard]
-    if not utterances:
-        raise not_found(root, "all of LibriSpeech", f"{name}/SPEAKER/CHAPTER/*.trans.txt beside audio", _SOURCE)
     return utterances
 
 

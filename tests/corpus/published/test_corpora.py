@@ -17,7 +17,9 @@ from layouts import an4_speech, noise_speech, write_timit, write_wsj
 from bayesctx.corpus import folders
 from bayesctx.corpus.datadir import DataDir, read_transcripts
 from bayesctx.corpus.published import demo, timit
+from bayesctx.corpus.published.librispeech import read_split
 from bayesctx.corpus.published.wsj import normalise_transcript
+from bayesctx.errors import InputError
 from bayesctx.lang.lexicon import Entry, spoken_punctuation
 
 SETS = ("train", "dev", "test")
@@ -196,6 +198,25 @@ def test_librispeech_speechocean762_and_accents(prepare, tmp_path):
     sets = prepare("accents", corpus)
     assert sizes(sets) == [6, 2, 2] and sets[0].speaker_table("gender")["native-0"] == "f"
     assert sets[2].speaker_table("accent") == {"mandarin-7": "mandarin", "native-3": "native"}
+
+
+def test_the_14_hour_split_is_found_in_the_published_folders(shared, prepare, tmp_path):
+    source, corpus = shared / "data/librispeech", tmp_path / "corpus/LibriSpeech"
+    rows = [line.split("|") for line in (source / "SPEAKERS.TXT").read_text().splitlines() if line[0] != ";"]
+    homes = {row[0].strip(): row[2].strip() for row in rows}
+    put(corpus, {"SPEAKERS.TXT": "", "dev-clean/1/2/1-2.trans.txt": "1-2-0000 NO\n", "dev-clean/1/2/1-2-0000.flac": ""})
+    for speaker in source.glob("*/*/"):
+        (corpus / homes[speaker.name]).mkdir(exist_ok=True)
+        (corpus / homes[speaker.name] / speaker.name).symlink_to(speaker)
+    for name, data in zip(
+        ("train", "dev", "test"), prepare("librispeech", corpus.parent, "--split", "14-hour"), strict=True
+    ):
+        assert set(data.utterances) == {path.stem for path in source.glob(f"{name}/*/*/*") if path.suffix != ".txt"}
+
+
+def test_a_split_names_what_the_corpus_lacks(tmp_path):
+    with pytest.raises(InputError, match=r"(?s)needs .*19-198-0000.*Unpack dev-clean, dev-other"):
+        read_split(put(tmp_path, {"SPEAKERS.TXT": ""}), "14-hour")
 
 
 def test_custom_folder_is_split_by_speaker(prepare, tmp_path):
