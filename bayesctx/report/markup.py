@@ -34,9 +34,17 @@ def code(text: str) -> Html:
     return tag("code", text)
 
 
-def not_run(what: str, option: str) -> Html:
-    """The one line of a part whose experiment is missing."""
-    return tag("p", f"Not run: {what}. ", code(option), " adds it.", class_="missing")
+class NotRun(Html):
+    """What a part lacks, and the `option` that would run it. The page gathers these in one line."""
+
+    option: str
+
+
+def not_run(what: str, option: str) -> NotRun:
+    """Stands for an experiment that is missing."""
+    missing = NotRun(html.escape(what))
+    missing.option = option
+    return missing
 
 
 def note(*text: str) -> Html:

@@ -12,11 +12,12 @@ from bayesctx.errors import InputError
 from bayesctx.formats.text import quoted, write_lines
 from bayesctx.report import accents, methods, networks, overview, papers, plots, resources, tuning, utterances
 from bayesctx.report.costs import Costs
-from bayesctx.report.markup import Block, Chart, Html, Table, tag
+from bayesctx.report.markup import Block, Chart, Html, NotRun, Table, code, note, tag
 from bayesctx.report.run import Run, System
 
 REPORT_FILE = "report.html"
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_Part = tuple[str, str, Iterable[Block]]  # the anchor, the heading and the content of a section
 _HEAD = Html(
     '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
     f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
@@ -50,7 +51,7 @@ def write_report(run: Run, featured: System | None, out: Path, figures: Path | N
     title, writer = f"Recognition results: {run.work.name}", _Writer(figures)
     with plots.house_style():
         opening = list(writer.blocks(overview.summary(run, featured)))
-        parts = _parts(run, featured, options)
+        parts, missing = _without_missing(_parts(run, featured, options))
         sections = [tag("section", tag("h2", name), *writer.blocks(blocks), id=key) for key, name, blocks in parts]
     contents = tag("nav", *(tag("a", name, href=f"#{key}") for key, name, _ in parts))
     style = Html(files("bayesctx.report").joinpath("style.css").read_text("utf-8"))
@@ -65,13 +66,34 @@ def write_report(run: Run, featured: System | None, out: Path, figures: Path | N
             tag("header", tag("h1", title), *opening, contents),
             "<main>",
             *sections,
+            *([_what_was_not_run(missing)] if missing else []),
             f"</main>{footer}</body></html>",
         ],
     )
 
 
-def _parts(run: Run, featured: System | None, options: ReportOptions) -> list[tuple[str, str, Iterable[Block]]]:
-    costs, curves = Costs(run.work), list(networks.training_curves(run))
+def _without_missing(parts: Iterable[_Part]) -> tuple[list[_Part], list[NotRun]]:
+    """The parts that have something to show, and the experiments that are missing from any."""
+    shown: list[_Part] = []
+    missing: list[NotRun] = []
+    for key, name, blocks in parts:
+        blocks = list(blocks)
+        missing += [each for each in blocks if isinstance(each, NotRun)]
+        if kept := [each for each in blocks if not isinstance(each, NotRun)]:
+            shown.append((key, name, kept))
+    return shown, missing
+
+
+def _what_was_not_run(missing: list[NotRun]) -> Html:
+    words = ["Not run."]
+    for option in dict.fromkeys(each.option for each in missing):
+        added = "; ".join(dict.fromkeys(each for each in missing if each.option == option))
+        words += [" ", code(option), Html(f" adds {added}.")]
+    return note(*words)
+
+
+def _parts(run: Run, featured: System | None, options: ReportOptions) -> list[_Part]:
+    costs = Costs(run.work)
     return [
         ("results", "Results", overview.results(run)),
         ("accuracy", "Accuracy by model and decision", papers.accuracy_by_decision(run)),
@@ -84,7 +106,7 @@ def _parts(run: Run, featured: System | None, options: ReportOptions) -> list[tu
         ("methods", "Four ways to use wide context", methods.four_methods(run, costs)),
         ("polyphones", "Polyphone trees", methods.polyphone_trees(run)),
         ("accents", "Accents", accents.accents(run)),
-        *([("networks", "Training of the networks", curves)] if curves else []),
+        ("networks", "Training of the networks", networks.training_curves(run)),
         ("sizes", "States and Gaussians", resources.model_sizes(run)),
         ("time", "Time per stage", resources.stage_times(costs)),
         ("speakers", "Errors per speaker", utterances.speakers(run, featured)),

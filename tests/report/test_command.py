@@ -88,16 +88,16 @@ def test_the_number_of_utterances_can_be_limited(work, cli, read_page):
 
 
 @pytest.mark.parametrize("sets", [("dev", "test"), ("dev",), ("test",)])
-def test_a_missing_experiment_is_one_line_that_names_its_option(make_work, cli, read_page, sets):
+def test_missing_experiments_share_one_line_that_names_their_options(make_work, cli, read_page, sets):
     work = make_work({"tri": BEFORE}, sets)
     assert cli("report", work)[0] == 0
     page = read_page(work / "report.html")
-    options = dict.fromkeys(["reduction", "data-size", "lambda", "depth", "flooring", "utterances"], "paper")
-    for name, option in (options | {"adapted": "adapted", "polyphones": "polyphones"}).items():
-        assert [each.tag for each in page.part(name)] == ["h2", "p"]
-        assert page.texts(name, "code") == [f"--experiments {option}"]
-    assert [each.split()[1] for each in page.texts("methods", "code")] == ["paper", "hmmbn", "polyphones", "isolated"]
-    assert page.texts("accents", "code") == ["recipes/accents/run.sh"]
+    shown = [each.get("id") for each in page.body.iter("section")]
+    assert {"reduction", "data-size", "lambda", "depth", "adapted", "polyphones", "accents"}.isdisjoint(shown)
+    assert [each.get("href") for each in page.body.find(".//nav")] == [f"#{each}" for each in shown]
+    (line,) = page.body.findall("main/p")
+    options = ["paper", "adapted", "hmmbn", "polyphones", "isolated", "recipes/accents/run.sh"]
+    assert [each.text.split()[-1] for each in line] == options and "training on less data" in line[0].tail
 
 
 def test_a_baseline_without_errors(make_work, cli, read_page):
