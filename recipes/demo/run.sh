@@ -23,3 +23,11 @@ if at_stage 1 "lexicon and language model"; then
   prepare_language
 fi
 paper_stages
+if at_stage 9 "what so small a test can show"; then
+  bayesctx compare data/test systems/tri/test/hyp.txt systems/tri+C1L3R3.soft/test/hyp.txt >&2
+  cat >&2 <<END
+
+The brackets are 95% intervals. A few hundred words show that each stage works, but cannot rank systems that lie a few
+points apart, and rescoring may well lose here. It gains about one point, which takes some 10,000 words to see.
+END
+fi
