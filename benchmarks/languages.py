@@ -2,6 +2,9 @@
 
 The speech is Debian's telephone prompts for Asterisk, of one speaker a language. So small a corpus has only a few
 hundred words to test on, so the custom recipe is run on several folds, and their test errors are added up.
+
+About a fifth of the test words never occur in training, and no acoustic model can get those right. So each system is
+also measured with a *closed* vocabulary: ``update-system --words`` adds every word of the corpus, all equally likely.
 """
 
 import gzip
@@ -9,14 +12,16 @@ import re
 import subprocess
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 import numpy as np
 
+from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.corpus.published.download import debian_files
-from bayesctx.evaluate.results import read_results
+from bayesctx.evaluate.results import SETS, read_results, score_system
+from bayesctx.formats.text import write_lines
 
 _PARTS = 10  # a fold tests on two of them, tunes on one and trains on the rest
 _NOTE = re.compile(r"\[.*?\]|\(.*?\)|<.*?>")
@@ -50,29 +55,34 @@ def write_fold(listed: list[tuple[str, bytes, str]], fold: int, folder: Path) ->
         (home / f"{name}.txt").write_text(text, encoding="utf-8")
 
 
+def bayesctx(*arguments: object) -> str:
+    command = [sys.executable, "-m", "bayesctx", *map(str, arguments)]
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, encoding="utf-8").stdout
+
+
 def errors_on_test(work: Path) -> np.ndarray:
-    """The errors and the words of the row that was best on dev."""
+    """For the system that was best on dev: the test words, the errors, and the errors with a closed vocabulary."""
     (best,) = (row for row in read_results(work) if (row.system, row.set) == ("best", "test"))
-    return np.array([best.errors, best.words])
+    texts = (words for name in SETS for words in read_transcripts(work / "data" / name).values())
+    write_lines(work / "words.txt", sorted({word for words in texts for word in words}))
+    bayesctx("update-system", "--words", work / "words.txt", work / "final", work / "closed")
+    (work / "closed.txt").write_text(bayesctx("transcribe", work / "closed", work / "data/test"), "utf-8")
+    return np.array([best.words, best.errors, score_system(work, "closed.txt", "test").total.errors])
 
 
-def run_recipe(*options: object) -> None:
-    subprocess.run(
-        [sys.executable, "-m", "bayesctx", "recipe", "custom", *map(str, options)], check=True, stdout=sys.stderr
-    )
-
-
-def compare(work: Path, language: str, folds: int, recipe: Callable[..., None] = run_recipe) -> str:
-    """One line of the table."""
-    listed, totals = list(prompts(language)), {"gmm": np.zeros(2, int), "encoder": np.zeros(2, int)}
+def compare(work: Path, language: str, folds: int) -> Iterator[str]:
+    """A language's lines of the table."""
+    listed, totals = list(prompts(language)), {"gmm": np.zeros(3, int), "encoder": np.zeros(3, int)}
     for fold in range(folds):
         home = work / f"{language}{fold + 1}"
         write_fold(listed, fold, home / "corpus")
         for name, options in (("gmm", ()), ("encoder", ("--experiments", "encoder"))):
-            recipe("--corpus", home / "corpus", "--work", home / name, *options)
+            bayesctx("recipe", "custom", "--corpus", home / "corpus", "--work", home / name, *options)
             totals[name] += errors_on_test(home / name)
-    (gmm, words), (encoder, _) = totals.values()
-    return f"{language}\t{words}\t{100 * gmm / words:.1f}\t{100 * encoder / words:.1f}\t{100 * (1 - encoder / gmm):.0f}"
+    words = totals["gmm"][0]
+    for vocabulary, gmm, encoder in zip(("open", "closed"), totals["gmm"][1:], totals["encoder"][1:], strict=True):
+        rates = f"{100 * gmm / words:.1f}\t{100 * encoder / words:.1f}\t{100 * (1 - encoder / gmm):.0f}"
+        yield f"{language}\t{vocabulary}\t{words}\t{rates}"
 
 
 @click.command()
@@ -81,9 +91,9 @@ def compare(work: Path, language: str, folds: int, recipe: Callable[..., None] =
 @click.option("--folds", type=click.IntRange(1, _PARTS // 2), default=3, show_default=True)
 def main(work: Path, languages: str, folds: int) -> None:
     """Print each language's test words, both error rates, and the share of the errors that the encoder removes."""
-    click.echo("language\twords\tgmm\tencoder\tgain")
+    click.echo("language\tvocabulary\twords\tgmm\tencoder\tgain")
     for language in languages.split(","):
-        click.echo(compare(work.resolve(), language, folds))
+        click.echo("\n".join(compare(work.resolve(), language, folds)))
 
 
 if __name__ == "__main__":
