@@ -70,10 +70,12 @@ class TrainingOptions:
         for name in ("weight_decay", "jitter", "factor_weight", "seed"):
             require(getattr(self, name) >= 0, name, "0 or more")
 
-    def sized_for(self, features: FeatureSet) -> "TrainingOptions":
+    def sized_for(self, features: FeatureSet, *, heads_alone: bool = False) -> "TrainingOptions":
         """The options with the epochs and the batch chosen, if they were left to the data."""
         hours = max(features.hours, 0.01)
         epochs = round(min(max((10 if _is_encoded(features) else 26) * hours**-0.3, 3), 40))
+        if heads_alone:  # one small layer over a finished trunk learns quickly
+            epochs = max(epochs // 4, 2)
         batch_chunks = 8 * min(max(round(1.6 * math.sqrt(hours)), 1), 32)
         return replace(self, epochs=self.epochs or epochs, batch_chunks=self.batch_chunks or batch_chunks)
 

@@ -143,9 +143,8 @@ def train_heads(
     known = load_weights(network).heads.factors
     if new := [each for each in factors_of(components.values()) if each not in known]:
         require_extra("Training new heads", "torch")
-    plan = _Plan(
-        features, archive, network.resolve(), network.resolve(), new, None, training.sized_for(features), device
-    )
+    training = training.sized_for(features, heads_alone=True)
+    plan = _Plan(features, archive, network.resolve(), network.resolve(), new, None, training, device)
 
     def publish(stage: Stage, weights: Weights, _curve: list[dict[str, float]]) -> None:
         corpus, monophones = plan.corpus(), DecisionTree.monophone(len(model.phones), POSITIONS)
