@@ -18,7 +18,7 @@ _HOMES = {
     "Hypothesis": "system.outputs",
     "InputError": "errors",
     "Span": "formats.spans",
-    "System": "system.system",
+    "System": "exchange.pretrained",
     "Transcript": "system.outputs",
 }
 __all__ = list(_HOMES)
