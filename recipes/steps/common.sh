@@ -4,6 +4,7 @@ set -euo pipefail
 
 recipes=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 corpus="" work="" lexicon="" arpa="" nj="" cmd=local stage=0 stop_stage=9 experiments="" encoder=""
+compositions=""       # the names given to --compositions, with spaces between them
 configs=()
 corpora=()            # every --corpus, for a recipe that takes several; `corpus` is the last
 own_options=()        # the names of the recipe's further options, each a variable
@@ -40,6 +41,7 @@ Options of every recipe:
   --stage N           start at stage N: 0 data, 1 lexicon and language model, 2 features, 3 monophones,
   --stop-stage N      end after stage N: 4 triphones, 5 decoding, 6 components, 7 rescoring, 8 experiments, 9 results
   --config FILE       settings that override conf/; may be repeated
+  --compositions LIST further compositions to rescore with, with commas: from conf/compositions.toml or a --config file
   --experiments LIST  further comparisons, with commas: all ${suited_experiments[*]:-}
 END
   ((${#neural_experiments[@]} == 0)) || cat <<END
@@ -71,6 +73,8 @@ parse_options() {
     case $name in
       config) configs+=("$(absolute "$value")") ;;
       corpus) corpus=$(absolute "$value") && corpora+=("$corpus") ;;
+      compositions) [[ $value =~ ^[^][*?[:space:]]+$ ]] || die "--compositions takes names with commas, not '$value'."
+        compositions+=" ${value//,/ }" ;;
       work | lexicon | arpa) printf -v "$name" %s "$(absolute "$value")" ;;
       encoder) if [[ -d $value ]]; then encoder=$(absolute "$value"); else encoder=$value; fi ;;
       nj | cmd | stage | stop_stage | experiments) printf -v "$name" %s "$value" ;;
@@ -97,7 +101,7 @@ find_bayesctx() {
 
 # Reads the options and enters the work folder; every later path is relative to it.
 start() {
-  local folder group settings
+  local folder group settings composition
   parse_options "$@"
   find_bayesctx
   experiments=" ${experiments//,/ } " && read -r experiments <<<"${experiments/ all / ${suited_experiments[*]:-} }"
@@ -122,6 +126,7 @@ start() {
   export BAYESCTX_CONFIG=$settings BAYESCTX_CMD=$cmd BAYESCTX_TIMING=$work/timing.tsv
   [[ -z $nj ]] || export BAYESCTX_NJ=$nj
   # Say now what is missing, not after the GMM stages.
+  for composition in $compositions; do "${program[@]}" list-components "$composition" >/dev/null || exit; done
   if runs_experiment neural || runs_experiment encoder; then "${program[@]}" check-neural --device cpu || exit; fi
   mkdir -p "$work" && cd "$work" || exit
 }

@@ -1,7 +1,8 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2154
 # The paper's system, from data directories, a lexicon and a language model to the table of results.
 
 paper_stages() {
+  local composition
   if at_stage 2 "features"; then
     extract_features
   fi
@@ -15,12 +16,15 @@ paper_stages() {
     side_by_side recognise mono tri
   fi
   if wants_gmm_rows && at_stage 6 "the components of p(X|L3) p(X|R3) / p(X|C1)"; then
-    train_composition tri C1L3R3
+    for composition in C1L3R3 $compositions; do
+      train_composition tri "$composition"
+    done
   fi
   if wants_gmm_rows && at_stage 7 "weights on dev, and rescoring"; then
     tune_system mono mono/nbest
     tune_system tri tri/nbest
     rescore_system tri tri C1L3R3 none,hard,soft
+    rescore_own_compositions
   fi
   if at_stage 8 "further experiments: ${experiments:-none}"; then
     run_experiments
@@ -28,4 +32,12 @@ paper_stages() {
   if at_stage 9 "results"; then
     finish
   fi
+}
+
+# The rows tri+NAME.none, .hard and .soft for each name of --compositions.
+rescore_own_compositions() {
+  local composition
+  for composition in $compositions; do
+    rescore_system tri tri "$composition" none,hard,soft
+  done
 }

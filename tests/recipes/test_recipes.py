@@ -39,6 +39,7 @@ def test_without_its_corpus_a_recipe_says_where_to_get_it(name, hint, tmp_path):
         (["--stage", "two"], "takes a number"),
         (["--arpa", "/no/such.arpa"], "there is no file"),
         (["--experiments", "paper,dance"], "no experiments named 'dance'"),
+        (["--compositions", "C5,far", "--corpus", "/corpus", "--work", "/dev/null/work"], "no composition named 'far'"),
         (["--corpus", "/corpus", "--work", "/corpus/work"], "inside --corpus"),
     ],
 )
