@@ -47,6 +47,8 @@ class FineSpeech(Speech):
 
 def first_frame_start(settings: Mapping[str, Any]) -> float:
     """The second at which frame 0 starts. A frame stands for one shift's worth of time, in the middle of its window."""
+    if not settings.get("snip_edges", True):  # Kaldi then centres each window on its own shift.
+        return 0.0
     return max(settings.get("window_ms", 0) - settings.get("shift_ms", 0), 0) / 2000
 
 

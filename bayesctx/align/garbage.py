@@ -77,3 +77,6 @@ class _GarbageTying(Tying):
         paths = self.tying.paths(windows)
         is_noise = (windows[:, CENTRE] == NOISE)[:, None] & (paths != NO_STATE)
         return np.where(is_noise, np.int32(self.state), paths)
+
+    def skips(self) -> np.ndarray | None:
+        return self.tying.skips()

@@ -20,6 +20,7 @@ _FORMAT = BundleFormat("acoustic model", 1, check_model)
 # The name that a file stores -> the module, by default of this package, and the class that reads it.
 _PARTS = {
     "tree": ("tree", "DecisionTree"),
+    "skipping tree": ("tree", "SkippingTree"),
     "hmnet": ("hmnet", "HMnet"),
     "triphones": ("triphone_table", "TriphoneTable"),
     "mixtures": ("mixtures", "GaussianMixtures"),

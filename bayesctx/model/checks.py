@@ -11,7 +11,7 @@ from bayesctx.formats.schema import Array, Integers, Offsets, Reals, Sizes, chec
 from bayesctx.lang.checks import check_phone_set
 from bayesctx.lang.phones import PLACES
 from bayesctx.model.context import CENTRE, WIDTH, Context
-from bayesctx.model.interfaces import NO_STATE
+from bayesctx.model.interfaces import LONGEST_SKIPPING_PATH, NO_SKIP, NO_STATE
 
 Arrays = Mapping[str, np.ndarray]
 LONGEST_PATH = 100  # states in one phone; the decoder is compiled with its loop over them unrolled
@@ -108,6 +108,14 @@ def _check_tree(arrays: Arrays, sizes: Sizes) -> None:
         inner, questions = inner[~is_ready], questions[~is_ready]
 
 
+def _check_skipping_tree(arrays: Arrays, sizes: Sizes) -> None:
+    tree, costs = dict(arrays), Reals("states skips", least=0, most=NO_SKIP)
+    check_arrays({name: tree.pop(name) for name in tree.keys() & {"skip_costs"}}, {"skip_costs": costs}, **sizes)
+    _check_tree(tree, sizes)
+    expect(0 < arrays["skip_costs"].shape[1] == tree["roots"].shape[1] <= LONGEST_SKIPPING_PATH, "its skips do not fit")
+    expect(np.all(arrays["skip_costs"][:, 0] < NO_SKIP), "a state does not lead to the next")
+
+
 def _check_hmnet(arrays: Arrays, sizes: Sizes) -> None:
     from bayesctx.model.hmnet import value_count
 
@@ -154,6 +162,7 @@ def _check_heads(arrays: Arrays, sizes: Sizes) -> None:
 
 _TYINGS: dict[str, Callable[[Arrays, Sizes], None]] = {
     "tree": _check_tree,
+    "skipping tree": _check_skipping_tree,
     "hmnet": _check_hmnet,
     "triphones": _check_triphones,
 }
