@@ -34,3 +34,15 @@ def import_system(source: Path, out: Path, lexicon: Path | None, lm: Path | None
     from bayesctx.exchange import import_system as stage
 
     stage.import_system(source, out, lexicon, lm, config)
+
+
+@command("find-system", example="en-us")
+@click.argument("system", type=SYSTEM)
+@click.option("--with-lm", is_flag=True, help="The copy that can also transcribe, which takes longer to prepare.")
+def find_system(system: Path, with_lm: bool) -> None:
+    """Print the folder that en-us stands for, preparing it if need be. Any other SYSTEM is its own folder."""
+    from bayesctx.exchange.pretrained import check_kept, system_folder
+
+    folder = system_folder(system, recognises=with_lm)
+    check_kept(folder)
+    click.echo(folder)

@@ -27,6 +27,7 @@ from bayesctx.system import system
 log = logging.getLogger(__name__)
 
 EN_US = "en-us"
+_TEMPORARY = "bayesctx-cache-"  # how the name of a stand-in for the cache folder starts
 _REVISION = 1  # Raise it when converting the same files gives another system.
 
 
@@ -51,7 +52,9 @@ class System(system.System):
     def prepare_to_recognise(self) -> None:
         """``en-us`` gets its language model only now, so that aligning never waits for it."""
         if self._has_graph_to_come:
-            self.__dict__ = vars(type(self)(_en_us(recognises=True), self._config))
+            # The other folder has the same model and lexicon, so an aligner that is already made stays right.
+            super().__init__(_en_us(recognises=True), self._config)
+            self._has_graph_to_come = False
         super().prepare_to_recognise()
 
 
@@ -73,6 +76,14 @@ def with_language_model(name: Path, lm: Path, config: Config) -> Path:
     key = hashlib.sha256(b"\0".join(os.fsencode(path.resolve()) for path in (source, lm))).hexdigest()[:16]
     changes = Changes(lexicon=None, words=None, lm=lm, texts=(), probability=None)
     return _cached(f"lm-{key}", lambda folder: update_system(source, folder, changes, config))
+
+
+def check_kept(folder: Path) -> None:
+    """Refuse a folder that will be gone when this process ends."""
+    if folder.parent.name.startswith(_TEMPORARY):
+        raise InputError(
+            f"there is nowhere to keep {EN_US}", remedy="Set XDG_CACHE_HOME to a folder that you can write."
+        )
 
 
 def _en_us(recognises: bool) -> Path:
@@ -126,6 +137,6 @@ def _is_news(record: logging.LogRecord) -> bool:
 @functools.cache
 def _temporary_cache() -> Path:
     log.warning("The cache folder cannot be written, so this work is lost at exit. Set XDG_CACHE_HOME to keep it.")
-    folder = tempfile.mkdtemp(prefix="bayesctx-")
+    folder = tempfile.mkdtemp(prefix=_TEMPORARY)
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)

@@ -23,6 +23,7 @@ _PARTS = {
     "skipping tree": ("tree", "SkippingTree"),
     "hmnet": ("hmnet", "HMnet"),
     "triphones": ("triphone_table", "TriphoneTable"),
+    "skipping triphones": ("triphone_table", "SkippingTable"),
     "mixtures": ("mixtures", "GaussianMixtures"),
     "codebooks": ("codebooks", "SharedCodebooks"),
     "softmax": ("neural.states", "StateClassifier"),

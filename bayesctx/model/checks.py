@@ -1,6 +1,7 @@
 """What the file of an acoustic model must hold, so that its tying and its output model can be used without checks."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,11 +109,12 @@ def _check_tree(arrays: Arrays, sizes: Sizes) -> None:
         inner, questions = inner[~is_ready], questions[~is_ready]
 
 
-def _check_skipping_tree(arrays: Arrays, sizes: Sizes) -> None:
-    tree, costs = dict(arrays), Reals("states skips", least=0, most=NO_SKIP)
-    check_arrays({name: tree.pop(name) for name in tree.keys() & {"skip_costs"}}, {"skip_costs": costs}, **sizes)
-    _check_tree(tree, sizes)
-    expect(0 < arrays["skip_costs"].shape[1] == tree["roots"].shape[1] <= LONGEST_SKIPPING_PATH, "its skips do not fit")
+def _check_skipping(check_plain: Callable[[Arrays, Sizes], None], paths: str, arrays: Arrays, sizes: Sizes) -> None:
+    """A tying that `check_plain` accepts, with skips as wide as its array `paths`."""
+    plain, costs = dict(arrays), Reals("states skips", least=0, most=NO_SKIP)
+    check_arrays({name: plain.pop(name) for name in plain.keys() & {"skip_costs"}}, {"skip_costs": costs}, **sizes)
+    check_plain(plain, sizes)
+    expect(0 < arrays["skip_costs"].shape[1] == plain[paths].shape[1] <= LONGEST_SKIPPING_PATH, "its skips do not fit")
     expect(np.all(arrays["skip_costs"][:, 0] < NO_SKIP), "a state does not lead to the next")
 
 
@@ -162,9 +164,10 @@ def _check_heads(arrays: Arrays, sizes: Sizes) -> None:
 
 _TYINGS: dict[str, Callable[[Arrays, Sizes], None]] = {
     "tree": _check_tree,
-    "skipping tree": _check_skipping_tree,
+    "skipping tree": partial(_check_skipping, _check_tree, "roots"),
     "hmnet": _check_hmnet,
     "triphones": _check_triphones,
+    "skipping triphones": partial(_check_skipping, _check_triphones, "sequences"),
 }
 _OUTPUTS: dict[str, Callable[[Arrays, Sizes], None]] = {
     "mixtures": _check_mixtures,

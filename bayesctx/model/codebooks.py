@@ -18,6 +18,7 @@ from bayesctx.model.lanes import LANES
 from bayesctx.model.mixtures import GaussianMixtures, _score_tile, _spans_fit, transposed
 
 _BLOCK = 512  # frames whose posteriors are held at once
+_WORTH_A_PRODUCT = 8  # states for each codebook
 
 
 @dataclass(frozen=True)
@@ -86,14 +87,19 @@ class SharedCodebooks(OutputModel):
         return scores
 
     def score(self, frames: np.ndarray, states: np.ndarray) -> np.ndarray:
-        if len(self.offsets) > len(self.stream_dims) or not np.array_equal(states, np.arange(len(self.weights))):
+        """A search asks for every state. Where many share each codebook, that is one matrix product a codebook."""
+        is_shared = self.codebooks.size >= _WORTH_A_PRODUCT * (len(self.offsets) - 1)
+        if not is_shared or not np.array_equal(states, np.arange(len(self.weights))):
             return super().score(frames, states)
-        scores = np.zeros((len(states), len(frames)), np.float32)  # semi-continuous: a matrix product a stream
-        for (stream, values), own in zip(self._by_stream(frames), self.columns, strict=True):
-            shares, totals = stream.posteriors(0, transposed(values), len(frames))
-            mixed = self.weights[:, own] @ shares
-            scores += np.log(mixed, out=mixed)
-            scores += totals
+        scores = np.zeros((len(states), len(frames)), np.float32)
+        for (stream, values), books in zip(self._by_stream(frames), self._users, strict=True):
+            columns = transposed(values)
+            for book, (users, weights) in enumerate(books):
+                shares, totals = stream.posteriors(book, columns, len(frames))
+                mixed = weights @ shares
+                np.log(mixed, out=mixed)
+                mixed += totals
+                scores[users] += mixed
         return scores
 
     def posteriors(self, frames: np.ndarray, states: np.ndarray) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
@@ -114,6 +120,16 @@ class SharedCodebooks(OutputModel):
         if frames.shape[1] != self.stream_dims[-1]:
             raise ValueError(f"the frames have {frames.shape[1]} dimensions, the model {self.stream_dims[-1]}")
         return zip(self._streams, np.split(frames, self.stream_dims[1:-1], axis=1), strict=True)
+
+    @cached_property
+    def _users(self) -> list[list[tuple[np.ndarray | slice, np.ndarray]]]:
+        """For each stream and each of its codebooks: the n states that use it, and their weights (n, its Gaussians)."""
+        found: list[list[tuple[np.ndarray | slice, np.ndarray]]] = []
+        for stream, chosen, own in zip(self._streams, self.codebooks.T, self.columns, strict=True):
+            sizes = np.diff(stream.offsets)
+            users = [np.flatnonzero(chosen == book) if len(sizes) > 1 else slice(None) for book in range(len(sizes))]
+            found.append([(rows, self.weights[:, own][rows, :size]) for rows, size in zip(users, sizes, strict=True)])
+        return found
 
     @cached_property
     def _streams(self) -> list[GaussianMixtures]:

@@ -47,3 +47,13 @@ class TriphoneTable(Tying):
                 rows[waiting[is_listed]], waiting = self.triphones[at[is_listed]], waiting[~is_listed]
             left[(places == BEGIN) | (places == ALONE)] = right[(places == END) | (places == ALONE)] = SILENCE
         return self.sequences[rows].astype(np.int32, copy=False)
+
+
+@dataclass(frozen=True)
+class SkippingTable(TriphoneTable):
+    """A table whose phones may pass over some of their states."""
+
+    skip_costs: np.ndarray  # (states, longest path) float32, as `Tying.skips` gives them
+
+    def skips(self) -> np.ndarray:
+        return self.skip_costs

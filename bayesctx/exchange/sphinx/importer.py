@@ -15,15 +15,16 @@ from bayesctx.exchange.import_system import ImportedModel
 from bayesctx.exchange.sphinx.definition import Definition, read_definition
 from bayesctx.exchange.sphinx.feat_params import FeatParams
 from bayesctx.exchange.sphinx.parameters import read_gaussians, read_matrices, read_sendump
+from bayesctx.formats.bundle import array_fields
 from bayesctx.formats.text import read_lines
 from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.phones import FILLERS, NOISE_NAME, SILENCE_NAME
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.codebooks import SharedCodebooks
 from bayesctx.model.context import MONOPHONE, TRIPHONE, ContextCounts
-from bayesctx.model.interfaces import OutputModel
+from bayesctx.model.interfaces import LONGEST_SKIPPING_PATH, NO_SKIP, OutputModel
 from bayesctx.model.mixtures import GaussianMixtures
-from bayesctx.model.triphone_table import TriphoneTable, triphone_keys
+from bayesctx.model.triphone_table import SkippingTable, TriphoneTable, triphone_keys
 
 _NEEDED = ("mdef", "means", "variances", "transition_matrices", "feat.params")
 _OPTIONAL = ("mixture_weights", "sendump", "feature_transform", "noisedict")
@@ -47,7 +48,9 @@ def read_model(source: Path, config: Config) -> ImportedModel:
     fillers = [name for name, is_filler in zip(definition.phones, definition.is_filler, strict=True) if is_filler]
     noises = [name for name in fillers if name != _SILENCE]
     phones, tying = _tying(definition, noises, files["mdef"])
-    self_loop = _self_loops(definition, files["transition_matrices"])
+    self_loop, skip_costs = _transitions(definition, files["transition_matrices"])
+    if skip_costs is not None:
+        tying = SkippingTable(tying.context, **array_fields(tying), skip_costs=skip_costs)
     unseen = ContextCounts(np.zeros(0, np.uint64), np.zeros(0, np.int64))
     return ImportedModel(
         "Sphinx",
@@ -121,17 +124,30 @@ def _shares(counts: np.ndarray) -> np.ndarray:
     return counts / np.maximum(counts.sum(axis=-1, keepdims=True), 1e-30)
 
 
-def _self_loops(definition: Definition, path: Path) -> np.ndarray:
-    """(states,). A state that several phones share takes the mean of their probabilities."""
+def _transitions(definition: Definition, path: Path) -> tuple[np.ndarray, np.ndarray | None]:
+    """Each state's self-loop probability, and the costs that `Tying.skips` gives.
+
+    A state that several phones share takes the mean of their probabilities.
+    """
     matrices, length = read_matrices(path).astype(np.float64), definition.states.shape[1]
     if matrices.shape[1:] != (length, length + 1) or definition.matrices.max() >= len(matrices) or matrices.min() < 0:
         raise InputError("these transition matrices do not fit the phones", path, remedy=_SAME_MODEL)
-    if np.tril(matrices, -1).any():
-        raise InputError("transitions back to an earlier state are not supported", path, remedy=_SAME_MODEL)
-    staying = np.diagonal(_shares(matrices), axis1=1, axis2=2)[definition.matrices]
-    states, count = definition.states.ravel(), definition.state_count
-    means = np.bincount(states, staying.ravel(), count) / np.maximum(np.bincount(states, minlength=count), 1)
-    return np.clip(means, _TRANSITION_FLOOR, 1 - _TRANSITION_FLOOR).astype(np.float32)
+    has_skips = bool(np.triu(matrices, 2).any())
+    if np.tril(matrices, -1).any() or (has_skips and length > LONGEST_SKIPPING_PATH):
+        cause = f"steps back, and skips in a phone of over {LONGEST_SKIPPING_PATH} states, are not supported"
+        raise InputError(cause, path, remedy="Use a model that was trained without them.")
+    steps = np.zeros((definition.state_count, length + 1))  # how likely each state is to move on by 0, 1, 2 ... states
+    for position, states in enumerate(definition.states.T):
+        np.add.at(
+            steps[:, : length + 1 - position], states, _shares(matrices)[definition.matrices, position, position:]
+        )
+    self_loop = np.clip(_shares(steps)[:, 0], _TRANSITION_FLOOR, 1 - _TRANSITION_FLOOR).astype(np.float32)
+    if not has_skips:
+        return self_loop, None
+    leaving = _shares(steps[:, 1:])
+    costs = -np.log(np.maximum(leaving, _TRANSITION_FLOOR))
+    costs[:, 1:][leaving[:, 1:] == 0] = NO_SKIP
+    return self_loop, costs.astype(np.float32)
 
 
 def _filler_words(path: Path) -> list[Entry]:

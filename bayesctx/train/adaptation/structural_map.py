@@ -126,7 +126,9 @@ def _adapted_codebooks(
     for stream, dim in enumerate(np.diff(prior.stream_dims)):
         rows = slice(*prior.offsets[prior.stream_codebooks[stream : stream + 2]])
         own_heard, own_books = _Heard(heard.counts[rows], heard.sums[rows, :dim]), _Families(*[books[rows]] * 3)
-        means[rows, :dim] = _adapted_means(means[rows, :dim], prior.variances[rows, :dim], own_heard, own_books, options)
+        means[rows, :dim] = _adapted_means(
+            means[rows, :dim], prior.variances[rows, :dim], own_heard, own_books, options
+        )
     counts = np.bincount(states, minlength=len(prior.weights))
     return replace(prior, means=means, weights=smoothed_weights(by_state, counts, prior.weights, options.weight_prior))
 
