@@ -7,6 +7,7 @@
 # directory, or Common Voice. Without --lexicon, letters serve as phones; with one, the words that it lacks are guessed.
 # WORK/aligned gets the alignments, and WORK/final the aligner, for 'bayesctx align' to use on other recordings.
 #
+#   --from SYSTEM                  start from the alignments of a finished system or of en-us, and by default its lexicon
 #   --tier NAMES                   the tiers that hold speech, with commas; by default, their names decide
 #   --language CODE                such as es, so that numbers in digits are read as words
 #   --speakers folder|prefix|file  who speaks where a transcript does not say (default: a subfolder each)
@@ -20,9 +21,12 @@ if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of th
 fi
 # shellcheck source=recipes/steps/common.sh
 . "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/align}/../steps/common.sh" || exit
-own_options=(tier language speakers format)
+# shellcheck source=recipes/steps/start_from.sh
+. "$recipes/steps/start_from.sh"
+own_options=(from tier language speakers format)
 tier="" language="" speakers="" format=""
 start "$@"
+check_from
 
 [[ -z $arpa ]] || die "--arpa has no use here: aligning needs no language model."
 [[ $format =~ ^(same|textgrid|eaf)?$ ]] || die "--format takes same, textgrid or eaf, not '$format'."
@@ -31,10 +35,14 @@ reading=(${tier:+--tier "$tier"} ${language:+--language "$language"} ${speakers:
 # From data/train, with its features, and lang to final.
 train_aligner() {
   if at_stage 3 "monophones"; then
-    bayesctx train-mono data/train lang mono
+    if [[ -n $from ]]; then
+      monophones_from_system ${language:+--language "$language"}
+    else
+      bayesctx train-mono data/train lang mono
+    fi
   fi
   if at_stage 4 "triphones"; then
-    bayesctx train-tri data/train lang mono tri
+    bayesctx train-tri data/train lang "$first_alignments" tri
   fi
   if at_stage 5 "the aligner"; then
     bayesctx make-aligner data/train lang tri final
@@ -48,8 +56,8 @@ if at_stage 0 "checks, and the data directory"; then
   bayesctx prepare-corpus custom "${given[@]}" "$sentences" data
 fi
 if at_stage 1 "lexicon"; then
-  if [[ -n $lexicon ]]; then
-    bayesctx prepare-lang ${language:+--language "$language"} --lexicon "$lexicon" --guess-for data/train lang
+  if [[ -n $lexicon$from ]]; then
+    prepare_guessed_lang ${language:+--language "$language"}
   else
     bayesctx prepare-lang ${language:+--language "$language"} --letters data/train lang
   fi

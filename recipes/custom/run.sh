@@ -8,6 +8,7 @@
 # by speaker where it has enough of them. Long recordings are cut into sentences. Without --lexicon, letters serve as
 # phones; with it, the words that it lacks are guessed. Without --arpa, the language model is estimated from the transcripts.
 #
+#   --from SYSTEM             start from the alignments of a finished system or of en-us, and by default its lexicon
 #   --tier NAMES              the tiers that hold speech, with commas; by default, their names decide
 #   --language CODE           such as es or tr: numbers in digits are read as words, and letters change case by its rules
 #   --scoring-unit word|char  what errors are counted in; char suits a script without spaces
@@ -23,13 +24,16 @@ fi
 . "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/custom}/../steps/common.sh" || exit
 # shellcheck source=recipes/experiments/adapted.sh
 . "$recipes/experiments/adapted.sh"
+# shellcheck source=recipes/steps/start_from.sh
+. "$recipes/steps/start_from.sh"
 suited_experiments=(paper adapted polyphones)
 neural_experiments=(neural encoder)
 # shellcheck disable=SC2034
 pilot_search=yes # for the networks too
-own_options=(probability_columns language scoring_unit tier)
+own_options=(from probability_columns language scoring_unit tier)
 probability_columns="" language="" scoring_unit="" tier=""
 start "$@"
+check_from
 
 [[ $probability_columns =~ ^[0124]?$ ]] || die "--probability-columns takes 0, 1, 2 or 4, not '$probability_columns'."
 [[ $language =~ ^[A-Za-z0-9_-]*$ ]] || die "--language takes a code such as tr, not '$language'."
@@ -47,8 +51,8 @@ if at_stage 0 "checks, and data directories"; then
   bayesctx prepare-corpus custom ${given[@]+"${given[@]}"} "$sentences" data
 fi
 if at_stage 1 "lexicon and language model"; then
-  if [[ -n $lexicon ]]; then
-    bayesctx prepare-lang --lexicon "$lexicon" --guess-for data/train lang
+  if [[ -n $lexicon$from ]]; then
+    prepare_guessed_lang
     if [[ -n $arpa ]]; then
       bayesctx prepare-lm "$arpa" lm
     else
@@ -81,7 +85,17 @@ paper_stages_between() {
   stage=$((stage > $1 ? stage : $1)) stop_stage=$((stop_stage < $2 ? stop_stage : $2)) paper_stages
 }
 
-paper_stages_between 2 4
+if [[ -n $from ]]; then
+  paper_stages_between 2 2
+  if at_stage 3 "monophones from the alignments of $from"; then
+    monophones_from_system
+  fi
+  if at_stage 4 "the triphone baseline"; then
+    bayesctx train-tri data/train lang "$first_alignments" tri
+  fi
+else
+  paper_stages_between 2 4
+fi
 if wants_gmm_rows && at_stage 5 "the weight to search with"; then
   choose_search_weight
 fi

@@ -1,4 +1,4 @@
-"""The description of a model in a Kaldi recipe's folder, such as ``exp/tri3``, from the files that its scripts leave."""
+"""The description of a model in a Kaldi recipe's folder, such as ``exp/tri3``, from the files beside it."""
 
 import logging
 from collections.abc import Collection, Mapping
