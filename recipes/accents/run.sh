@@ -66,6 +66,7 @@ if at_stage 6 "HMM/BN models and their baselines"; then
 fi
 if at_stage 7 "matched and mismatched accents, and models in parallel"; then
   tune_system tri tri/lattices
+  rescored_lists=lattices rescore_own_compositions
   side_by_side score_for_tables native mandarin
   side_by_side score_for_figure a b c d
 fi
