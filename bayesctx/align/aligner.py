@@ -29,6 +29,8 @@ from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.train.adaptation.adapt import Adaptation
 from bayesctx.train.adaptation.fmllr import FmllrEstimator, spread_sample
 
+ENOUGH_WORDS = 700  # for a speaker's own boundary model; about four minutes of speech
+
 
 class Hearing(Protocol):
     """The way from one speaker's speech to the frames that the recogniser scores, a step at a time."""
@@ -62,15 +64,18 @@ class Aligner:
         self._models, self._listener = models, listener
         self._reader = TextReader.of(lang, models.letters, config)
         self._options = config.build("matching", MatchingOptions)
+        self.phone_count = len(models.model.phones)
+        self.shared_boundaries: BoundaryModel | None = None  # of other speakers too, where the system has none
 
     def align(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[Alignment]:
-        """A system without a boundary model trains one on these recordings alone."""
+        """A system without a boundary model trains one on these recordings, unless they must borrow one."""
         texts = list(map(self._reader.read, written))
         matched = self._match_speaker(speech, texts)
         chains = self._chains(speech, matched)
         times = [np.empty((0, 2))] * len(speech)
         if pooled := [chain for each in chains for chain in each]:
-            model = self._models.boundaries or train_boundary_model(pooled, len(self._models.model.phones))
+            borrowed = self.shared_boundaries if sum(map(len, written)) < ENOUGH_WORDS else None
+            model = self._models.boundaries or borrowed or train_boundary_model(pooled, self.phone_count)
             times = model.refine(chains)
         return list(map(timed_alignment, matched, times, texts, speech))
 
