@@ -9,7 +9,6 @@ to the likeliest of the voices that were found, at a cost for each change of spe
 """
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -26,7 +25,7 @@ _LOUD_SHARE, _LEAST_RISE = 0.2, 1.0  # of the range of log power, and in log pow
 _LEAST_FRAMES = 20  # fewer loud frames are a click, and no voice
 _COVARIANCE_PRIOR_FRAMES = 30.0
 # Two samples of one voice differ more the shorter they are. Merging makes too much allowance for that, so that strays
-# join before large groups do. The veto has the usual distance within a voice, and half as much again.
+# join before large groups do. The veto then keeps two short samples of clearly different voices apart.
 _MERGING_FRAMES = 2000.0
 _VETO_RATIO, _VETO_FRAMES = 4.5, 150.0
 _BLOCK = 512  # rows of distances that are held at once
@@ -54,6 +53,9 @@ class Voices(NamedTuple):
     speakers: list[int]  # (N,) rows of `moments`
 
 
+NO_VOICES = Voices(np.empty((0, 0, 0)), [], [])
+
+
 @functools.cache
 def voice_front_end(rate: int) -> MfccFrontEnd:
     """Voices differ in finer detail of the spectrum than phones do, so they have cepstra of their own."""
@@ -69,7 +71,7 @@ def voice_front_end(rate: int) -> MfccFrontEnd:
 def voices_in(speech: Speech, longest_whole: float, options: VoiceOptions) -> Voices:
     """`speech` is from `voice_front_end`. Up to `longest_whole` seconds of it are taken to have a single speaker."""
     if speech.fault or (is_loud := _loud_frames(speech)).sum() < _LEAST_FRAMES:
-        return Voices(np.empty((0, 0, 0)), [], [])
+        return NO_VOICES
     cuts = _phrase_cuts(speech, is_loud) if speech.duration > longest_whole else [0, len(speech)]
     phrases = np.array([_moments(speech.statics[a:b, :-1][is_loud[a:b]]) for a, b in pairwise(cuts)])
     speakers = _phrase_speakers(phrases, options) if len(phrases) > 1 else np.zeros(1, np.int64)
@@ -150,8 +152,7 @@ def _phrase_speakers(phrases: np.ndarray, options: VoiceOptions) -> np.ndarray:
     for _ in range(_REASSIGNMENTS):
         speakers = group_voices(_totals(phrases, speakers), options)[speakers]
         speakers = _likeliest_speakers(_log_likelihoods(phrases, _totals(phrases, speakers)))
-        turns = np.cumsum(np.diff(speakers, prepend=speakers[0]) != 0)
-        speakers = turns
+        speakers = np.cumsum(np.diff(speakers, prepend=speakers[0]) != 0)  # each turn is grouped afresh
     return group_voices(_totals(phrases, speakers), options)[speakers]
 
 
@@ -181,7 +182,7 @@ def _moments(cepstra: np.ndarray) -> np.ndarray:
     return extended.T @ extended
 
 
-def _totals(rows: np.ndarray, groups: np.ndarray | Sequence[int]) -> np.ndarray:
+def _totals(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """The sum of the rows in each group."""
     members = csr_array((np.ones(len(rows)), (groups, np.arange(len(rows)))))
     return (members @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])

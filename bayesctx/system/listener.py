@@ -1,8 +1,9 @@
 """From a caller's audio to the frames that a finished system's models score: its front end, then its transforms."""
 
+import contextlib
 import os
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,13 +14,16 @@ from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.front_end import FrontEnd
 from bayesctx.features.normalise import MeanPrior, means_to_subtract, scales_to_apply
-from bayesctx.features.speech import Frames, ListeningOptions, Speech
+from bayesctx.features.speech import Frames, ListeningOptions, Speech, is_empty_file
+from bayesctx.features.voices import NO_VOICES, VoiceOptions, Voices, voice_front_end, voices_in
+from bayesctx.formats.audio import Recording
 from bayesctx.system.parts import Parts
 from bayesctx.system.sentences import GRAMMAR_PIECE_SECONDS
 from bayesctx.train.adaptation.adapt import SpeakerAdapter
 from bayesctx.train.adaptation.fmllr import spread_sample
 
 Audio = str | os.PathLike[str] | tuple[np.ndarray, int] | Utterance
+ARRAY_NAME = "audio"  # of a recording that is given as samples
 
 
 class Listener:
@@ -35,20 +39,60 @@ class Listener:
 
     def read(self, audio: Audio | Speech, kind: type[Speech] = Speech) -> Speech:
         """Analyse a recording, unless that has been done."""
-        if isinstance(audio, Speech):
-            return audio
-        if isinstance(audio, tuple):
-            samples, rate = audio
-            mono = _resampled(samples, rate, self._front_end.rate)
-            return kind.of("audio", [mono], len(samples) / rate, self._front_end).with_silence_filled()
-        utterance = audio if isinstance(audio, Utterance) else utterance_of(Path(audio))
-        return kind.read(utterance, self._front_end, self._audio).with_silence_filled()
+        return self.read_all([audio], kind)[0]
+
+    def read_all(self, recordings: Iterable[Audio | Speech], kind: type[Speech] = Speech) -> list[Speech]:
+        """`read` for several."""
+        speech = []
+        for each in self.read_each(recordings, kind):
+            if isinstance(each, InputError):
+                raise each
+            speech.append(each)
+        return speech
+
+    def read_each(
+        self, recordings: Iterable[Audio | Speech], kind: type[Speech] = Speech, front_end: FrontEnd | None = None
+    ) -> Iterator[Speech | InputError]:
+        """Each recording analysed, or why it cannot be. Neighbours that are parts of one file share its decoding."""
+        front_end = front_end or self._front_end
+        sources = (each if isinstance(each, Speech | tuple) else as_utterance(each) for each in recordings)
+        with contextlib.ExitStack() as stack:
+            opened: dict[str, Recording] = {}
+            for each in sources:
+                try:
+                    if isinstance(each, Speech):
+                        yield each
+                        continue
+                    if isinstance(each, tuple):
+                        mono = _resampled(*each, front_end.rate)
+                        speech = kind.of(ARRAY_NAME, [mono], len(each[0]) / each[1], front_end)
+                    elif each.start is None or is_empty_file(each.audio):
+                        speech = kind.read(each, front_end, self._audio)
+                    else:
+                        if each.audio not in opened:
+                            opened.clear()
+                            stack.close()
+                            opened[each.audio] = stack.enter_context(self._audio.open(each.audio))
+                        speech = kind.within(opened[each.audio], each, front_end, self._audio)
+                    yield speech.with_silence_filled()
+                except InputError as error:
+                    opened.clear()
+                    yield error
+
+    def voices(self, recordings: Iterable[Audio], options: VoiceOptions, *, for_aligning: bool) -> list[Voices]:
+        """The voices in each recording; only one that would be cut into pieces may have several.
+
+        One that cannot be read has none, and is reported when it is read again.
+        """
+        longest = (self.piece_frames if for_aligning else self.search_frames) * self._front_end.frame_shift
+        heard = self.read_each(recordings, front_end=voice_front_end(self._front_end.rate))
+        return [voices_in(each, longest, options) if isinstance(each, Speech) else NO_VOICES for each in heard]
 
     def normalised(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
         """The statics of one speaker's recordings, less their mean, and scaled if the front end asks for that."""
         if isinstance(recordings, str):
             raise InputError("the recordings are a single string", remedy="Give a list of them.")
-        speech = [self.read(each) for each in recordings]
+        speech = self.read_all(recordings)
         speakers = ["faulty" if each.fault else "speaker" for each in speech]
         heard = self._front_end, [each.totals for each in speech], speakers, self._prior
         return list(map(Frames.normalised, speech, means_to_subtract(*heard), scales_to_apply(*heard)))
@@ -91,6 +135,11 @@ def utterance_of(path: Path) -> Utterance:
     readable = os.fsencode(path.stem).decode("utf-8", "backslashreplace")
     name = "_".join(unicodedata.normalize("NFC", readable).split()) or "_"
     return Utterance(name, name, None, str(path))
+
+
+def as_utterance(audio: str | os.PathLike[str] | Utterance) -> Utterance:
+    """`utterance_of` a file; an utterance as it is."""
+    return audio if isinstance(audio, Utterance) else utterance_of(Path(audio))
 
 
 def _resampled(samples: np.ndarray, rate: int, wanted: int) -> np.ndarray:

@@ -1,8 +1,10 @@
 """What a system gives back. Times are seconds from the start of the utterance."""
 
+import bisect
 import json
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass, field, replace
 
 from bayesctx.align.alignment import Alignment as Alignment
 from bayesctx.formats.spans import Span, ctm_lines, srt_lines
@@ -19,28 +21,72 @@ class Transcript:
     name: str
     duration: float
     words: list[Span]
+    turns: list[Span] = field(default_factory=list)  # each with its speaker as its text, if found by voice
 
     @property
     def text(self) -> str:
         """The words, with spaces between them."""
         return " ".join(word.text for word in self.words)
 
+    @property
+    def speaker(self) -> str | None:
+        """Who has the most time in `turns`."""
+        seconds = defaultdict[str, float](float)
+        for turn in self.turns:
+            seconds[turn.text] += turn.end - turn.start
+        return max(seconds, key=seconds.__getitem__, default=None)
+
     def lines(self, form: str = "text") -> Iterable[str]:
         """The lines of one of `FORMATS`; JSON takes a single line."""
         if form == "ctm":
             return ctm_lines({self.name: self.words})
         if form == "srt":
-            return srt_lines(self.words)
+            return self._subtitles()
         if form == "json":
-            words = [
-                {key: value if key == "text" else round(value, 3) for key, value in asdict(word).items()}
-                for word in self.words
-            ]
-            whole = {"name": self.name, "duration": round(self.duration, 3), "text": self.text, "words": words}
-            return [json.dumps(whole, ensure_ascii=False)]
+            return [json.dumps(self._fields(), ensure_ascii=False)]
         if form != "text":
             raise ValueError(f"the format must be one of {', '.join(FORMATS)}")
         return [f"{self.name} {self.text}".rstrip()]
+
+    def _fields(self) -> dict[str, object]:
+        words = [
+            {key: value if key == "text" else round(value, 3) for key, value in asdict(word).items()}
+            for word in self.words
+        ]
+        whole = {"name": self.name, "duration": round(self.duration, 3), "text": self.text, "words": words}
+        if not self.turns:
+            return whole
+        speakers = (
+            turn.text for turn, own in zip(self.turns, by_turn(self.words, self.turns), strict=True) for _ in own
+        )
+        for word, speaker in zip(words, speakers, strict=True):
+            word["speaker"] = speaker
+        turns = [
+            {"speaker": turn.text, "start": round(turn.start, 3), "end": round(turn.end, 3)} for turn in self.turns
+        ]
+        return whole | {"speaker": self.speaker, "turns": turns}
+
+    def _subtitles(self) -> Iterator[str]:
+        """With several speakers, each turn starts a subtitle with its speaker's name."""
+        if len(self.turns) < 2:
+            yield from srt_lines(self.words)
+            return
+        count = 0
+        for turn, words in zip(self.turns, by_turn(self.words, self.turns), strict=True):
+            named = [replace(word, text=f"[{turn.text}] {word.text}") for word in words[:1]]
+            starts_cue = True
+            for line in srt_lines([*named, *words[1:]]):
+                count += starts_cue
+                yield str(count) if starts_cue else line
+                starts_cue = not line
+
+
+def by_turn(spans: Sequence[Span], turns: Sequence[Span]) -> list[list[Span]]:
+    """The words or phones of each of a recording's turns."""
+    starts, own = [turn.start for turn in turns], [list[Span]() for _ in turns]
+    for span in spans:
+        own[max(bisect.bisect_right(starts, (span.start + span.end) / 2) - 1, 0)].append(span)
+    return own
 
 
 @dataclass(frozen=True)
