@@ -23,7 +23,7 @@ SECTIONS = {
     "Decode": "make-graph search-settings decode make-nbest show-nbest rescore-acoustics choose-lattices",
     "Rescore": "tune-first-pass score-segments estimate-lambda cross-validate-lambda estimate-weights rescore explain",
     "Evaluate": "score score-alignment compare score-confidence perplexity results report",
-    "Make and change a finished system": "make-system make-aligner import-system update-system",
+    "Make and change a finished system": "make-system make-aligner import-system find-system update-system",
     "Adapt to speakers, and train further": """
         train-lda project-features train-sat train-pronunciations adapt-features train-mmi""",
     "Neural networks": "check-neural encode-audio train-network train-heads network-features",
