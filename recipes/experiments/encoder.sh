@@ -18,7 +18,8 @@ experiment_encoder() {
   grow_network_tree data/train encoder/alignments encoder/tree
   bayesctx train-network --from encoder/first "$features/train" encoder/alignments encoder/tree encoder/cross_entropy
   train_sequences "$features/train" encoder/alignments encoder
-  bayesctx train-heads "${network_settings[@]}" C1L3R3,control "$features/train" encoder/alignments encoder encoder/components
+  bayesctx train-heads "${network_settings[@]}" "C1L3R3,control${compositions// /,}" \
+    "$features/train" encoder/alignments encoder encoder/components
   recognise_with_network encoder "$features" encoder/lang
   rescore_network encoder control C1L3R3
 }

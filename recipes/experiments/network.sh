@@ -32,10 +32,10 @@ recognise_with_network() {
   on_lattices tune_system "$network" "$network/lattices" "$network/data"
 }
 
-# rescore_network NETWORK COMPOSITION...: the row NETWORK+COMPOSITION.loglinear for each, from NETWORK/components.
+# rescore_network NETWORK COMPOSITION...: the row NETWORK+COMPOSITION.loglinear for each, and for those of --compositions.
 rescore_network() {
   local network=$1 composition
-  for composition in "${@:2}"; do
+  for composition in "${@:2}" $compositions; do
     BAYESCTX_DEFAULTS=${BAYESCTX_DEFAULTS:+$BAYESCTX_DEFAULTS:}$recipes/experiments/network.toml \
       on_lattices score_and_decide "$network" "$network" "$composition" loglinear "$network/data"
   done

@@ -12,7 +12,7 @@ experiment_neural() {
   grow_network_tree sat/data/train sat tdnn/tree
   bayesctx train-network --compositions C1Lfar4Rfar4 sat/data/train sat tdnn/tree tdnn/cross_entropy
   train_sequences sat/data/train sat tdnn
-  bayesctx train-heads "${network_settings[@]}" C1L3R3,control,C1Lfar4Rfar4 sat/data/train sat tdnn tdnn/components
+  bayesctx train-heads "${network_settings[@]}" "C1L3R3,control,C1Lfar4Rfar4${compositions// /,}" sat/data/train sat tdnn tdnn/components
   [[ -L tdnn/components/gmm ]] || ln -s ../../sat tdnn/components/gmm
   recognise_with_network tdnn sat/data lda/lang
   rescore_network tdnn control C1L3R3 C1Lfar4Rfar4 control-gmm C1L3R3-gmm
