@@ -26,6 +26,7 @@ _PARTS = {
     "skipping triphones": ("triphone_table", "SkippingTable"),
     "mixtures": ("mixtures", "GaussianMixtures"),
     "codebooks": ("codebooks", "SharedCodebooks"),
+    "conditioned": ("conditioned", "ConditionedMixtures"),
     "softmax": ("neural.states", "StateClassifier"),
     "heads": ("neural.heads", "ContextHeads"),
 }

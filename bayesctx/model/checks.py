@@ -52,6 +52,15 @@ _CODEBOOKS = {
     "codebooks": Integers("states streams"),
     "weights": Reals("states columns", least=0),
 }
+_CONDITIONED = {
+    **_MIXTURES,
+    "weight_variables": Integers(f"weight_variables {WIDTH} word_position_phones+1"),
+    "weight_keys": Integers("factor_rows", "int64", below=1 << 63),
+    "log_factors": Reals("factor_rows factor_columns"),
+    "mean_variables": Integers(f"mean_variables {WIDTH} word_position_phones+1"),
+    "mean_keys": Integers("shifts", "int64", below=1 << 63),
+    "shifts": Reals("shifts dim"),
+}
 _SOFTMAX = {"weight": Reals("states dim"), "bias": Reals("states"), "log_prior": Reals("states")}
 HEAD_SCHEMA = {
     **{f"centre_{name}": declared for name, declared in _SOFTMAX.items()},
@@ -135,6 +144,12 @@ def _check_mixtures(arrays: Arrays, sizes: Sizes) -> None:
     _check_spread(arrays["means"], arrays["variances"])
 
 
+def _check_conditioned(arrays: Arrays, sizes: Sizes) -> None:
+    check_arrays(arrays, _CONDITIONED, word_position_phones=PLACES * sizes["phones"], **sizes)
+    _check_spread(arrays["means"], arrays["variances"])
+    expect(all(np.all(np.diff(arrays[name]) > 0) for name in ("weight_keys", "mean_keys")), "its keys are not sorted")
+
+
 def _check_spread(means: np.ndarray, variances: np.ndarray) -> None:
     is_usable = variances.min(initial=1) >= _LEAST_VARIANCE and np.all(means**2 <= _MOST_DEVIATIONS**2 * variances)
     expect(is_usable, "a variance is far too small")
@@ -172,6 +187,7 @@ _TYINGS: dict[str, Callable[[Arrays, Sizes], None]] = {
 _OUTPUTS: dict[str, Callable[[Arrays, Sizes], None]] = {
     "mixtures": _check_mixtures,
     "codebooks": _check_codebooks,
+    "conditioned": _check_conditioned,
     "softmax": _check_softmax,
     "heads": _check_heads,
 }
