@@ -21,6 +21,15 @@ from bayesctx.search.decode import publish_lattices
 from bayesctx.search.segments import Segments, align_segments
 
 
+def segment_costs(model: AcousticModel, frames: np.ndarray, segments: Segments) -> np.ndarray:
+    """(n,) the cost of the best way through each of a lattice's segments, with its transitions."""
+    if segments.ends.max() > len(frames):
+        cause = f"a lattice covers {segments.ends.max()} frames, but its utterance has {len(frames)}"
+        raise InputError(cause, remedy="Give the data directory that was decoded.")
+    scores = align_segments(model, frames, segments)
+    return scores.transition_costs - np.add.reduceat(scores.frame_scores, segments.offsets[:-1], dtype=np.float64)
+
+
 def with_acoustics(lattice: Lattice, model: AcousticModel, frames: np.ndarray) -> Lattice:
     """The lattice with the acoustic costs of a triphone or narrower model. Phones keep their times; states move."""
     offsets, at = take_rows(lattice.span_offsets, lattice.span)
@@ -37,17 +46,12 @@ def with_acoustics(lattice: Lattice, model: AcousticModel, frames: np.ndarray) -
     starts[first] = lattice.node_frame[source]
     left[first] = _neighbours(len(lattice.node_frame), target, phones[last], source, phones[first])
     right[last] = _neighbours(len(lattice.node_frame), source, phones[first], target, phones[last])
-    if ends.max() > len(frames):
-        cause = f"a lattice covers {ends.max()} frames, but its utterance has {len(frames)}"
-        raise InputError(cause, remedy="Give the data directory that was decoded.")
 
     windows = np.full((len(phones), WIDTH), SILENCE, np.int16)
     windows[:, CENTRE - 1], windows[:, CENTRE], windows[:, CENTRE + 1] = left, phones, right
     keys = window_keys(windows) ^ (starts.astype(np.uint64) << np.uint64(32) | ends.astype(np.uint64))
     _, picked, copies = np.unique(keys, return_index=True, return_inverse=True)
-    segments = Segments(windows[picked], starts[picked], ends[picked])
-    scores = align_segments(model, frames, segments)
-    costs = scores.transition_costs - np.add.reduceat(scores.frame_scores, segments.offsets[:-1], dtype=np.float64)
+    costs = segment_costs(model, frames, Segments(windows[picked], starts[picked], ends[picked]))
     acoustic = np.zeros(len(lattice.span), np.float32)
     acoustic[spoken] = np.add.reduceat(costs[copies], first)
     return replace(lattice, acoustic=acoustic)
@@ -59,7 +63,7 @@ def rescore_acoustics(data: Path, lattices: Path, model_dir: Path, out: Path, jo
     model = AcousticModel.load(model_dir)
     model.check_features(features.settings, data)
     model.check_phones(archive.phones, lattices)
-    _check_apart([lattices], out)
+    check_apart([lattices], out)
     if max(model.context.left, model.context.right) > 1:
         cause = f"the context {model.context.name} is wider than a lattice's"
         raise InputError(cause, model_dir, remedy="Give a triphone or narrower model.")
@@ -79,7 +83,7 @@ def rescore_acoustics(data: Path, lattices: Path, model_dir: Path, out: Path, jo
 def choose_lattices(folders: Sequence[Path], out: Path, jobs: JobOptions) -> None:
     """The ``choose-lattices`` stage: for each utterance, the lattice whose best path costs least."""
     archives = [LatticeArchive.open(folder.resolve()) for folder in folders]
-    _check_apart(folders, out)
+    check_apart(folders, out)
     shared = {"part_ids": "utterances", "words": "words", "phones": "phones", "weights": "weights", "is_nbest": "form"}
     for folder, archive in zip(folders, archives, strict=True):
         if odd := [label for name, label in shared.items() if getattr(archive, name) != getattr(archives[0], name)]:
@@ -109,7 +113,8 @@ def _neighbours(
     return across[nodes]
 
 
-def _check_apart(folders: Sequence[Path], out: Path) -> None:
+def check_apart(folders: Sequence[Path], out: Path) -> None:
+    """Refuse to write over one of the input folders."""
     if out.resolve() in {folder.resolve() for folder in folders}:
         raise InputError("the output would replace an input", out, remedy="Choose another folder.")
 
