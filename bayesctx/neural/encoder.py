@@ -7,7 +7,6 @@ first and last three only give context.
 
 import functools
 import math
-import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -125,28 +124,12 @@ class EncoderFrontEnd(FrontEnd):
     def keep_in(self, system: Path, *, offline: bool) -> None:
         """A folder's model is always copied, since a system names no path outside itself."""
         if offline or Path(self.name).is_absolute() or (self.system and (self.system / HELD_FOLDER).is_dir()):
-            (system / HELD_FOLDER).mkdir()
-            for file in self.pretrained().files:
-                shutil.copyfile(file, system / HELD_FOLDER / file.name)
+            self.pretrained().copy_to(system / HELD_FOLDER)
 
     def pretrained(self) -> Pretrained:
         """The very files that were trained on: those that a system holds, or else the hub's or the folder's."""
-        remedy = "Copy it again."
-        if self.system and (held := self.system / HELD_FOLDER).is_dir():
-            found = Pretrained.in_folder(held)
-            if not all(file.resolve().is_relative_to(self.system.resolve()) for file in found.files):
-                raise InputError("this leads to files outside the system", held, remedy=remedy)
-        elif not Path(self.name).is_absolute():
-            found = Pretrained.on_hub(self.name, self.revision)
-        elif self.system or not Path(self.name).is_dir():
-            raise InputError("the encoder's folder is missing", self.system or self.name, remedy=remedy)
-        else:
-            found = Pretrained.in_folder(Path(self.name))
-        if found.digest() != self.digest:
-            raise InputError(
-                "this is not the encoder that was trained on, or it is damaged", found.folder, remedy=remedy
-            )
-        return found
+        held = self.system and self.system / HELD_FOLDER
+        return Pretrained.recorded(self.name, self.revision, self.digest, held, "encoder")
 
     @functools.cached_property
     def _framing(self) -> MfccFrontEnd:

@@ -1,7 +1,5 @@
 """Running the encoder of Whisper, or a model of the wav2vec 2.0 family, on at most 30 seconds of samples."""
 
-from typing import Any
-
 import numpy as np
 import torch
 import transformers
@@ -9,7 +7,6 @@ from torch import Tensor
 from torch.nn import functional
 from transformers.audio_utils import mel_filter_bank
 
-from bayesctx.errors import InputError
 from bayesctx.neural.extra import device_named, keep_freed_memory, working_type
 from bayesctx.neural.options import DeviceOptions
 from bayesctx.neural.pretrained import Pretrained
@@ -27,7 +24,7 @@ class EncoderModel:
         keep_freed_memory()
         self._device = device_named(options.device)
         self._dtype = working_type(options.precision, self._device)
-        model = _loaded(pretrained)
+        model = pretrained.load(transformers.AutoModel, {}, ("decoder.", "masked_spec_embed"))
         self._is_whisper, self._depth = model.config.model_type == "whisper", depth
         self._model = (model.encoder if self._is_whisper else model).to(self._device, self._dtype).eval()
         self._standardises = bool(pretrained.preprocessing().get("do_normalize", True))
@@ -68,27 +65,3 @@ class EncoderModel:
             result = layer(outputs[-1], None)
             outputs.append(result[0] if isinstance(result, tuple) else result)
         return [each[0] for each in outputs]
-
-
-def _loaded(pretrained: Pretrained) -> Any:
-    """The model, as one of the library's own classes: no code that came with it is ever run."""
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
-    settings, remedy = pretrained.config(), "Fetch or copy the model again."
-    kind = settings.pop("model_type")
-    try:
-        model, found = transformers.AutoModel.from_pretrained(
-            pretrained.folder,
-            config=transformers.AutoConfig.for_model(kind, **settings),
-            attn_implementation="eager" if kind == "wavlm" else "sdpa",
-            trust_remote_code=False,
-            weights_only=True,
-            local_files_only=True,
-            output_loading_info=True,
-        )
-    except Exception as error:  # a damaged file may raise anything, from several libraries
-        cause = f"this model cannot be loaded ({str(error).strip().splitlines()[0]})"
-        raise InputError(cause, pretrained.folder, remedy=remedy) from None
-    if missing := [key for key in found["missing_keys"] if not key.startswith(("decoder.", "masked_spec_embed"))]:
-        raise InputError(f"this model's weights lack {min(missing)}", pretrained.folder, remedy=remedy)
-    return model
