@@ -27,16 +27,18 @@ def random_ngrams(word_count: int, size: int, random: np.random.Generator) -> It
     for share in _SHARES:
         wanted, keys = int(share * (size - word_count)), np.zeros(0, np.int64)
         while len(keys) < wanted:
-            count = 2 * (wanted - len(keys)) + 1000
+            count, before = 2 * (wanted - len(keys)) + 1000, len(keys)
             if suffix is None:  # Zipf's law
                 history, shorter = (word_count ** random.random((2, count), np.float32)).astype(np.int64) - 1
-            else:
-                history = np.sort(random.integers(len(ngrams), size=count))
+            else:  # N-grams of common words come first, and are continued more often.
+                history = np.sort(len(ngrams) * random.random(count) ** 2).astype(np.int64)
                 first, end = following[suffix[history]], following[suffix[history] + 1]
-                shorter = (first + random.random(count) * (end - first)).astype(np.int64)[end > first]
+                shorter = (first + random.random(count) ** 2 * (end - first)).astype(np.int64)[end > first]
                 history = history[end > first]
             keys = np.sort(np.append(keys, history * len(ngrams) + shorter))
             keys = keys[np.append(True, keys[1:] != keys[:-1])]
+            if len(keys) - before < count / 100:
+                raise SystemExit("There are too few n-grams to continue. Give a larger size.")
         history, suffix = np.divmod(keys[np.linspace(0, len(keys) - 1, wanted).astype(np.int64)], len(ngrams))
         following = np.searchsorted(history, np.arange(len(ngrams) + 1))
         ngrams = np.column_stack([ngrams[history], ngrams[suffix, -1]])

@@ -4,8 +4,10 @@ from pathlib import Path
 
 import click
 
-from bayesctx.cli.common import EXISTING, EXISTING_FILE, NEW_FOLDER, command, configured
+from bayesctx.cli.common import EXISTING, EXISTING_FILE, EXISTING_FOLDER, NEW_FOLDER, command, configured
+from bayesctx.cli.jobs import sharded
 from bayesctx.config import Config
+from bayesctx.jobs.options import JobOptions
 
 
 @command("prepare-lm", example="trigram.arpa.gz exp/lm")
@@ -37,6 +39,22 @@ def train_lm(texts: tuple[Path, ...], out: Path, vocabulary: Path | None, restri
     if restrict and not vocabulary:
         raise click.UsageError("--restrict needs --vocabulary.")
     prepare.train_lm(texts, out, config.build("lm", LmOptions), vocabulary, restrict=restrict)
+
+
+@command("rescore-lm", example="tri/lattices_dev fourgram tri/fourgram/lattices_dev")
+@click.argument("lists", type=EXISTING_FOLDER)
+@click.argument("lm", type=EXISTING)
+@click.argument("out", type=NEW_FOLDER)
+@sharded
+@configured("rescore_lm")
+def rescore_lm(lists: Path, lm: Path, out: Path, config: Config, jobs: JobOptions) -> None:
+    """Give lattices or N-best lists the costs of another n-gram model.
+
+    LM is a model's folder or an ARPA file, and may have another vocabulary. OUT serves wherever LISTS does.
+    """
+    from bayesctx.rescore import ngram
+
+    ngram.rescore_lm(lists, lm, out, config.build("rescore_lm", ngram.NgramOptions), jobs)
 
 
 @command("perplexity", example="exp/lm data/dev")

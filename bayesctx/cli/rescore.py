@@ -212,8 +212,17 @@ def cross_validate_lambda(
 @click.argument("scores", type=EXISTING_FOLDER)
 @click.argument("systems", metavar="TUNED...", type=EXISTING_FOLDER, nargs=-1, required=True)
 @click.option("--set", "set_name", metavar="NAME", help="The folder to write in each TUNED. [default: DATA's name]")
+@click.option(
+    "--sentence-scores",
+    "table",
+    type=EXISTING,
+    metavar="TABLE",
+    help="This set's scores, for a TUNED from tune-sentences.",
+)
 @sharded
-def rescore(data: Path, scores: Path, systems: tuple[Path, ...], set_name: str | None, jobs: JobOptions) -> None:
+def rescore(
+    data: Path, scores: Path, systems: tuple[Path, ...], set_name: str | None, table: Path | None, jobs: JobOptions
+) -> None:
     """Choose each utterance's words with tuned systems.
 
     SCORES is the output of score-segments; for a TUNED from tune-first-pass, it is the lists or lattices themselves.
@@ -222,7 +231,7 @@ def rescore(data: Path, scores: Path, systems: tuple[Path, ...], set_name: str |
     from bayesctx.rescore import apply
 
     for system in systems:
-        apply.rescore(data, scores, system, system / (set_name or data.name or data.resolve().name), jobs)
+        apply.rescore(data, scores, system, system / (set_name or data.name or data.resolve().name), jobs, table)
 
 
 @command("show-nbest", example="--count 5 tri/nbest_dev")

@@ -91,6 +91,15 @@ class Lattice:
         number = np.cumsum(used) - 1
         return self.rewired(arcs, number[self.source[arcs]], number[self.target[arcs]], self.node_frame[used])
 
+    def restricted(self, keep: np.ndarray) -> "Lattice":
+        """The arcs of a mask that holds only whole paths. The spans keep their numbers."""
+        used = np.zeros(len(self.node_frame), np.bool_)
+        used[self.source[keep]] = used[-1] = True
+        number = np.cumsum(used, dtype=np.int32) - 1
+        arcs: dict[str, Any] = {name: getattr(self, name)[keep] for name in ARC_FIELDS}
+        arcs["source"], arcs["target"] = number[arcs["source"]], number[arcs["target"]]
+        return replace(self, node_frame=self.node_frame[used], **arcs)
+
     def rewired(self, arcs: np.ndarray, source: np.ndarray, target: np.ndarray, node_frame: np.ndarray) -> "Lattice":
         """Copies of `arcs` between new nodes, numbered in a topological order."""
         order = np.argsort(source, kind="stable")

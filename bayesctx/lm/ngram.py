@@ -121,8 +121,12 @@ class NgramModel:
     def save(self, folder: Path) -> None:
         """Write ``folder/lm.npz``."""
         folder.mkdir(parents=True, exist_ok=True)
+        self.save_file(folder / MODEL_FILE)
+
+    def save_file(self, path: Path) -> None:
+        """`save` under any name."""
         arrays = prefixed("automaton", self.arrays._asdict()) | prefixed("trie", array_fields(self.trie))
-        _FORMAT.write(folder / MODEL_FILE, arrays, {"words": self.words, "order": self.order, "start": self.start})
+        _FORMAT.write(path, arrays, {"words": self.words, "order": self.order, "start": self.start})
 
     def write_arpa(self, path: Path) -> None:
         """Write an ARPA file, compressed if the name ends in ``.gz``."""
@@ -131,7 +135,12 @@ class NgramModel:
     @classmethod
     def load(cls, folder: Path) -> "NgramModel":
         """Map ``folder/lm.npz`` into memory."""
-        bundle = _FORMAT.read(folder / MODEL_FILE)
+        return cls.load_file(folder / MODEL_FILE)
+
+    @classmethod
+    def load_file(cls, path: Path) -> "NgramModel":
+        """`load` from a file of any name."""
+        bundle = _FORMAT.read(path)
         words, arrays = tuple(bundle.meta["words"]), NgramArrays(**bundle.under("automaton"))
         return cls(words, bundle.meta["order"], bundle.meta["start"], arrays, NgramTrie(words, **bundle.under("trie")))
 

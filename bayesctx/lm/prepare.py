@@ -25,7 +25,7 @@ def prepare_lm(arpa: Path, out: Path) -> None:
     """Compile an ARPA file to ``out/lm.npz``."""
 
     def build(stage: Stage) -> None:
-        _save(NgramModel.from_arpa(arpa), stage.out)
+        _save(NgramModel.read(arpa), stage.out)
 
     run_stage("lm", out, inputs=[arpa], options={"source": "arpa"}, build=build, revision=2)
 

@@ -69,10 +69,12 @@ def belong_together(scores: Bundle, segments: Bundle) -> bool:
 def check_settings(stored: Mapping[str, Any], settings: type) -> None:
     """Check the content of a settings file against the dataclass `settings`, and the ranges that rescoring needs."""
     check_json({key: value for key, value in stored.items() if key in settings.__annotations__}, settings)
-    candidates, combination = stored["candidates"], stored["combination"] or {"exponents": {"": 0}, "floor": 0}
-    check_weights(stored["weights"])
+    candidates = stored["candidates"]
     check_weights(candidates["first_pass"])
     expect(stored["posterior_scale"] <= 1e6 * stored["weights"]["lm_weight"], "'posterior_scale' is out of range")
     expect(candidates["nbest"] <= 100_000, "'nbest' is out of range")
-    sizes = [abs(value) for value in (*combination["exponents"].values(), combination["floor"])]
-    expect(combination["exponents"] and max(sizes) <= 1e6, "its exponents or its floor are out of range")
+    for each in filter(None, (stored, stored.get("sentences"))):
+        check_weights(each["weights"])
+        combination = each["combination"] or {"exponents": {"": 0}, "floor": 0}
+        sizes = [abs(value) for value in (*combination["exponents"].values(), combination["floor"])]
+        expect(combination["exponents"] and max(sizes) <= 1e6, "its exponents or its floor are out of range")

@@ -25,6 +25,8 @@ def errors_by_depth(data: Path, lists: Path, system: Path) -> DepthCurve:
     settings, scored = open_system(system, lists)
     if not scored.archive.is_nbest:
         raise InputError("lattices have no depth", lists, remedy="Give a system that was tuned on N-best lists.")
+    if settings.sentences:
+        raise InputError("this system scores only a shortlist", system, remedy="Give one without a sentence weight.")
     truth = References.read(data, scored)
     utterances = [each for each in scored if each.key in truth.said]
     pool = HypothesisPool.of(utterances, [chains(each.lattice) for each in utterances], truth)

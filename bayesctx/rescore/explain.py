@@ -66,6 +66,8 @@ def explain(
     truth = None if reference is None else References.of({utterance.key: reference}, archive.words)
     if reference is not None:
         yield f"Reference: {' '.join(reference)}"
+    if settings.sentences:
+        yield "These totals leave out the scores of whole sentences, so the system's own choice may differ."
     if how:
         terms = " ".join(f"{name}^{exponent:g}" for name, exponent in how.exponents.items())
         weight = f" lambda={how.weight:g}" if how.decision in ("soft", "loglinear") else ""

@@ -50,6 +50,11 @@ class ScoredUtterance:
         """The scores of those segments."""
         return self.scored.scores if self.scored else None
 
+    def with_lattice(self, lattice: Lattice) -> "ScoredUtterance":
+        """The utterance with other arcs over the same spans, whose segments keep their scores."""
+        scored = self.scored and replace(self.scored, wide=replace(self.scored.wide, lattice=lattice))
+        return ScoredUtterance(self.key, lattice, scored)
+
     def rescored(self, combination: Combination | None) -> Lattice:
         """The lattice with new acoustic costs."""
         if combination is None:

@@ -211,19 +211,15 @@ class Tuner:
         assert pool.scores
         evidence, lambdas = Evidence(pool.scores, combination), sorted(set(self.options.lambdas))
         curve = [self.try_weights(pool, replace(combination, weight=each), evidence.gains(each)) for each in lambdas]
-        errors, inner = np.array([trial.smoothed for trial in curve]), [0 < each < 1 for each in lambdas]
-        errors[inner] = _averaging(sum(inner), self.options.smoothing / 2) @ errors[inner]
-        best = int(np.argmin(errors.round(6)))
-        return replace(curve[best], smoothed=round(float(errors[best]), 6), curve=curve)
+        best, smoothed = least_beside_neighbours(curve, [0 < each < 1 for each in lambdas], self.options.smoothing)
+        return replace(curve[best], smoothed=smoothed, curve=curve)
 
     def _own_share(self, pool: HypothesisPool, choice: Combination) -> float:
         """Our weight beside another decoder's, judged with lambda half-way. 0 is a system apart."""
         assert pool.scores
         shares, gains = sorted(set(self.options.own_shares)), replace(choice, weight=0.5).gains(pool.scores)
-        errors = np.array([self.try_weights(pool.with_own_share(each), None, gains).smoothed for each in shares])
-        inner = np.array(shares) > 0
-        errors[inner] = _averaging(int(inner.sum()), self.options.smoothing / 2) @ errors[inner]
-        return shares[int(np.argmin(errors.round(6)))]
+        trials = [self.try_weights(pool.with_own_share(each), None, gains) for each in shares]
+        return shares[least_beside_neighbours(trials, [each > 0 for each in shares], self.options.smoothing)[0]]
 
     def _choose(
         self, pool: HypothesisPool, choices: Sequence[Combination], fixed: Mapping[str, float] | None
@@ -281,6 +277,14 @@ class Tuner:
             found = best_paths(lattice, lattice.costs(weights), self.options.pool_paths)
             extended.append(list({path.tobytes(): path for path in (*paths, *found)}.values()))
         return extended
+
+
+def least_beside_neighbours(trials: Sequence[Trial], is_inner: list[bool], smoothing: float) -> tuple[int, float]:
+    """The best of a series of trials, and its errors. An inner one is judged together with its inner neighbours."""
+    errors = np.array([trial.smoothed for trial in trials])
+    errors[is_inner] = _averaging(sum(is_inner), smoothing / 2) @ errors[is_inner]
+    best = int(np.argmin(errors.round(6)))
+    return best, round(float(errors[best]), 6)
 
 
 def _grid(limits: Sequence[float], step: float) -> np.ndarray:

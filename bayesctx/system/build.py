@@ -7,7 +7,7 @@ still the recorded one. So a system holds the very files that were evaluated, wi
 import logging
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,8 +30,10 @@ from bayesctx.jobs.provenance import Provenance, Source, StageRecord
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
+from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
 from bayesctx.neural.trunk import TRUNK_FILE, Trunk
+from bayesctx.rescore.ngram import NgramOptions, RescoringLm
 from bayesctx.rescore.settings import Settings, settings_file
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.from_training import with_training_speech
@@ -60,6 +62,7 @@ class Evaluated(NamedTuple):
     rescore: StageRecord
     decode: StageRecord
     components: dict[str, StageRecord]  # the run of score-segments for each
+    rescore_lm: StageRecord | None
 
 
 def best_row(work: Path, results: Sequence[Result], config: Config, provenance: Provenance | None = None) -> str | None:
@@ -100,7 +103,7 @@ def _choose_best(work: Path, config: Config, provenance: Provenance) -> str:
 
 
 def make_system(work: Path, name: str, out: Path, config: Config, *, offline: bool = False) -> None:
-    """The ``make-system`` stage. With `offline`, the system holds a pretrained encoder instead of its name."""
+    """The ``make-system`` stage. With `offline`, the system holds its pretrained models instead of their names."""
     provenance = Provenance(work)
     if name == BEST:
         name = _choose_best(work, config, provenance)
@@ -134,6 +137,11 @@ def find_row(work: Path, name: str, config: Config, provenance: Provenance | Non
         names = ", ".join(sorted(path.name for path in work.glob("systems/*"))) or "those that a recipe makes"
         raise InputError(f"there is no system named '{name}'", work, remedy=f"Choose from: {names}.")
     settings = Settings.load(home)
+    if settings.sentences and not settings.sentences.lm:
+        remedy = "Choose another row. To use those scores on new audio, score the lists that System.nbest gives."
+        raise InputError(
+            "its sentences were scored by another program, which a system cannot hold", home, remedy=remedy
+        )
     if reason := why_stale(provenance, name):
         raise InputError(f"this row is stale: {reason}", home, remedy=_AGAIN)
     runs = [_trace(provenance, work / hyp, settings) for hyp in hypothesis_files(work, name).values()]
@@ -182,6 +190,10 @@ def find_row(work: Path, name: str, config: Config, provenance: Provenance | Non
     graph_options = config.build("graph", GraphOptions, **compiling.options["graph"])
     decode = config.build("decode", DecodeOptions, **decoding.options["decode"])
     parts = Parts(name, model, graph, graph_options, decode, settings, components, projection, adaptation, trunk=trunk)
+    if run := runs[0].rescore_lm:
+        second = NgramModel.load(part(_ngram_model_of(run), "rescoring language model").parent)
+        options = config.build("rescore_lm", NgramOptions, **run.options["rescore_lm"])
+        parts = replace(parts, rescoring_lm=RescoringLm(second, options, run.options["on_lists"]))
     return Row(parts, lang, list(dict.fromkeys(files)))
 
 
@@ -192,7 +204,7 @@ def _trace(provenance: Provenance, hyp: Path, settings: Settings) -> Evaluated:
     scorings = {each.folder.name: each for each in map(provenance.maker, rescoring.inputs) if each}
     chain = [rescoring]
     while run.stage != "decode":
-        if run.stage not in ("rescore", "score-segments", "make-nbest") or run in chain[:-1]:
+        if run.stage not in ("rescore", "score-segments", "make-nbest", "rescore-lm") or run in chain[:-1]:
             remedy = "Choose a system whose hypotheses 'bayesctx decode' made."
             raise InputError("its hypotheses do not come from one model's own first pass", run.folder, remedy=remedy)
         chain.append(run := _maker(provenance, run.input("lattices.npz"), home))
@@ -201,7 +213,9 @@ def _trace(provenance: Provenance, hyp: Path, settings: Settings) -> Evaluated:
         raise InputError("its segments were scored with another baseline than the first pass's", home, remedy=remedy)
     if missing := [key for key in settings.components if key not in scorings]:
         raise InputError(f"there is no record of the scores of {missing[0]}", home, remedy=_UNRECORDED)
-    return Evaluated(rescoring, run, {key: scorings[key] for key in settings.components})
+    if len(second := [each for each in chain if each.stage == "rescore-lm"]) > 1:
+        raise InputError("a system holds only one rescoring n-gram model", home, remedy="Run 'rescore-lm' only once.")
+    return Evaluated(rescoring, run, {key: scorings[key] for key in settings.components}, next(iter(second), None))
 
 
 def _maker(provenance: Provenance, source: Source | None, home: Path) -> StageRecord:
@@ -222,6 +236,12 @@ def _model_of(run: StageRecord) -> Source:
     return run.input(MODEL_FILE) or run.inputs[-1]
 
 
+def _ngram_model_of(run: StageRecord) -> Source | None:
+    """The model of a run of rescore-lm: the one that it compiled, or else the one that it read."""
+    compiled = run.folder / LM_FILE
+    return Source(compiled, run.outputs[compiled]) if compiled in run.outputs else run.input(LM_FILE)
+
+
 def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) -> None:
     """Refuse a row whose dev and test figures belong to different systems."""
 
@@ -230,6 +250,8 @@ def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) 
         sources |= {"models": _model_of(run.decode)}
         sources |= {f"components {key}": _model_of(each) for key, each in run.components.items()}
         options: dict[str, object] = {"search options": run.decode.options}
+        sources["rescoring language models"] = run.rescore_lm and _ngram_model_of(run.rescore_lm)
+        options["options of rescore-lm"] = run.rescore_lm and run.rescore_lm.options
         if adapting := provenance.maker(_reader_of_features(provenance, run.decode).input(TRANSFORMS_FILE)):
             sources["first passes"], options["adaptation options"] = adapting.input(FIRST_PASS_FILE), adapting.options
         return {**{what: source and source.digest for what, source in sources.items()}, **options}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.features.front_end import FrontEnd, front_end_of
 from bayesctx.features.transforms import TRANSFORMS_FILE, Projection, Transforms
+from bayesctx.formats.schema import check_json, expect, naming_damage
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.lang.lang import Lang
+from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, check_same_features
 from bayesctx.neural.trunk import TRUNK_FILE, Trunk
+from bayesctx.rescore.ngram import NgramOptions, RescoringLm
 from bayesctx.rescore.scored_lattice import reads_trunk_input
-from bayesctx.rescore.settings import SETTINGS_FILE, Settings, read_json, write_json
+from bayesctx.rescore.settings import SETTINGS_FILE, Settings, read_json, with_given, write_json
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.checks import check_description, check_front_end, check_parts
 from bayesctx.train.adaptation.adapt import Adaptation, AdaptiveModel, AdaptOptions
@@ -26,11 +29,11 @@ from bayesctx.train.adaptation.fmllr import FmllrOptions
 if TYPE_CHECKING:
     from bayesctx.align.aligner import Aligner, Hearing
 
-Options = TypeVar("Options", DecodeOptions, AdaptOptions, FmllrOptions)
 SYSTEM_FILE = "system.json"
 LANG = "lang"
 _FIRST_PASS_GRAPH = "adaptation/graph"
-_KIND, _VERSION = "system settings", 1
+_RESCORING_LM = "rescoring_lm"
+_KIND, _VERSION = "system settings", 2
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,7 @@ class Parts:
     folder: Path | None = None  # that it was loaded from
     boundaries: BoundaryModel | None = None  # systems of the first release have none
     usual_variance: np.ndarray | None = None  # (statics,) within a training speaker, if the front end normalises it
+    rescoring_lm: RescoringLm | None = None  # an n-gram model that replaces the graph's after the search
 
     @property
     def front_end(self) -> FrontEnd:
@@ -80,28 +84,27 @@ class Parts:
         )
 
     def with_settings(self, config: Config) -> "Parts":
-        """The system under the user's own settings for searching and adapting, which win over those it was made with.
+        """The system under the user's own settings for searching, adapting and deciding, which win over its own.
 
         A setting that was fixed when the system was built is refused if it differs, rather than ignored.
         """
-
-        def given(table: str, stored: Options) -> Options:
-            """The user's values are left to `config`, so that an error can name their file and line."""
-            own = {key: value for key, value in asdict(stored).items() if key not in config.given(table)}
-            return config.build(table, type(stored), **own)
-
         if odd := [key for key, value in config.given("graph").items() if value != getattr(self.graph_options, key)]:
             remedy = "Leave it out of the settings, or build the system again with it."
             raise InputError(
                 f"the setting graph.{odd[0]} is built into this system's graph", self.folder, remedy=remedy
             )
         adaptation = self.adaptation and replace(
-            self.adaptation, adapt=given("adapt", self.adaptation.adapt), fmllr=given("fmllr", self.adaptation.fmllr)
+            self.adaptation,
+            adapt=with_given(config, "adapt", self.adaptation.adapt),
+            fmllr=with_given(config, "fmllr", self.adaptation.fmllr),
         )
-        return replace(self, decode=given("decode", self.decode), adaptation=adaptation)
+        decode, settings = with_given(config, "decode", self.decode), self.settings.under(config)
+        if self.graph and self.graph.grammar:  # The words of least risk need not lie on one path.
+            settings = replace(settings, mbr=False)
+        return replace(self, decode=decode, settings=settings, adaptation=adaptation)
 
     def save(self, folder: Path, *, offline: bool = False) -> None:
-        """Write all but the lexicon; with `offline`, also a pretrained encoder that could be downloaded."""
+        """Write all but the lexicon; with `offline`, also the pretrained models that could be downloaded."""
         homes = {name: f"components/{name}" for name in self.components}
         for home, model in {"model": self.model, **{homes[name]: self.components[name] for name in homes}}.items():
             (folder / home).mkdir(parents=True)
@@ -109,6 +112,8 @@ class Parts:
         if self.graph:
             self.graph.save(folder / "graph")
         self.front_end.keep_in(folder, offline=offline)
+        if (sentences := self.settings.sentences) and sentences.lm:
+            sentences.lm.keep_in(folder, self.folder, offline=offline)
         if self.boundaries:
             self.boundaries.save(folder / BOUNDARIES_FILE)
         if self.trunk:
@@ -127,7 +132,13 @@ class Parts:
         about = {"name": self.name, "letters": self.letters, **options, "usual_mean": mean}
         if self.usual_variance is not None:
             about["usual_variance"] = self.usual_variance.tolist()
-        write_json(folder / SYSTEM_FILE, _KIND, _VERSION, about | ({} if self.graph else {"only_aligns": True}))
+        about |= {} if self.graph else {"only_aligns": True}
+        if second := self.rescoring_lm:
+            second.lm.save(folder / _RESCORING_LM)
+            about[_RESCORING_LM] = {"options": asdict(second.options), "on_lists": second.on_lists}
+            write_json(folder / SYSTEM_FILE, _KIND, _VERSION, about)
+        else:  # Earlier releases can read this.
+            write_json(folder / SYSTEM_FILE, _KIND, 1, about)
 
     @classmethod
     def load(cls, folder: Path) -> "Parts":
@@ -189,6 +200,17 @@ class Parts:
             folder.resolve(),
             BoundaryModel.load(boundaries, len(model.phones)) if boundaries.exists() else None,
             usual_variance=variance,
+            rescoring_lm=_load_rescoring_lm(about, settings, folder),
         )
         check_parts(parts, folder)
         return parts
+
+
+def _load_rescoring_lm(about: Mapping[str, Any], settings: Settings, folder: Path) -> RescoringLm | None:
+    if (stored := about.get(_RESCORING_LM)) is None:
+        return None
+    with naming_damage(folder / SYSTEM_FILE, _KIND):
+        check_json(stored, {"options": NgramOptions, "on_lists": bool})
+        expect(settings.candidates.nbest or not stored["on_lists"], "it rescores lists that it does not make")
+        options = NgramOptions(**stored["options"])
+    return RescoringLm(NgramModel.load(folder / _RESCORING_LM), options, stored["on_lists"])

@@ -31,7 +31,7 @@ def why_stale(provenance: Provenance, name: str) -> str | None:
                 return f"{hyp} has no utterance of data/{set_name}"
             continue
         if "settings" in record.options and settings_path.is_file():
-            if record.options["settings"] != plain(replace(Settings.load(settings_path), record={})):
+            if record.options["settings"] != plain(replace(Settings.load(settings_path), record={}).as_json()):
                 return f"systems/{name}/{SETTINGS_FILE} has changed"
         for each in (record, provenance.maker(provenance.current(settings_path))):
             if each and (changed := provenance.changed_source(each)):

@@ -12,12 +12,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesctx.align.fine_frames import FineSpeech
-from bayesctx.config import Config
+from bayesctx.config import Config, require
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.speech import Frames, ListeningOptions, Speech
 from bayesctx.formats.spans import Span
 from bayesctx.lang.lang import Lang
+from bayesctx.lattice.lattice import Lattice, Weights
+from bayesctx.lattice.nbest import best_paths, chains, nbest_list
+from bayesctx.neural.extra import require_extra
+from bayesctx.neural.language_model import SentenceScorer
+from bayesctx.neural.options import DeviceOptions
 from bayesctx.rescore.rescorer import Rescorer
 from bayesctx.search.decode import LatticeDecoder
 from bayesctx.system.checks import check_lexicon
@@ -25,6 +30,7 @@ from bayesctx.system.listener import Audio, Listener
 from bayesctx.system.non_speech import doubt_non_speech
 from bayesctx.system.outputs import Alignment, Hypothesis, Transcript
 from bayesctx.system.parts import LANG, Parts
+from bayesctx.system.sentences import graph_for_piece, whole_sentence
 
 if TYPE_CHECKING:
     from bayesctx.align.aligner import Aligner
@@ -47,12 +53,15 @@ class System:
         listening = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
         self._listener = Listener(self._parts, self._parts.front_end.configured(config), *listening)
         self._doubts_non_speech = listening[1].doubt_non_speech
-        self._rescorer = Rescorer(self._parts.settings, self._parts.model, self._parts.components)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], settings: Mapping[str, Mapping[str, Any]] | None = None) -> "System":
         """Open a system's folder. `settings` override ``conf/``, as in ``{"audio": {"channel": "0"}}``."""
         return cls(Path(folder), Config.load().override(settings or {}))
+
+    def with_settings(self, settings: Mapping[str, Mapping[str, Any]]) -> "System":
+        """The same system under further settings, as in ``{"decode": {"beam": 10}}``. This one stays as it is."""
+        return type(self)(self.folder, self._config.override(settings))
 
     @property
     def name(self) -> str:
@@ -65,8 +74,10 @@ class System:
         return self._parts.rate
 
     def prepare_to_recognise(self) -> None:
-        """Refuse a system that has no language model, before any audio is read."""
+        """Refuse a system that has no language model, or cannot run its neural one, before any audio is read."""
         _ = self._parts.decoding_graph
+        if self._parts.settings.sentences:
+            require_extra("This system's neural language model", "torch", "transformers")
 
     def transcribe(self, audio: Audio) -> Transcript:
         """Recognise one recording."""
@@ -89,22 +100,31 @@ class System:
             [self._listener.read(each, FineSpeech) for each in recordings], list(map(_tokens, texts))
         )
 
+    def nbest(self, audio: Audio, count: int = 10) -> list[Hypothesis]:
+        """The `count` best word strings for one utterance by all the system's models and weights, best first."""
+        require(isinstance(count, int) and 0 < count <= 100_000, "count", "a whole number from 1 to 100,000")
+        frames, graph, weights = self._utterance(audio), self._parts.decoding_graph, self._parts.settings.weights
+        if frames.speech.fault:
+            log.warning("%s has no words: %s.", frames.speech.name, frames.speech.fault)
+            return []
+        scored_frames = self._listener.for_model(frames).between(0, len(frames))
+        lattice = self._with_rescoring_lm(self._decoder.decode(scored_frames, frames.speech.name))
+        lattice = self._rescorer.rescore(lattice, scored_frames, frames.between(0, len(frames)))
+        paths = best_paths(lattice, lattice.costs(weights), count)
+        texts = [" ".join(graph.lm.words[word] for word in lattice.words_on(arcs)) for arcs in paths]
+        return [Hypothesis(at, texts[at], *costs) for at, costs in enumerate(_path_costs(lattice, paths, weights))]
+
     def rescore(self, audio: Audio, hypotheses: Sequence[Text]) -> list[Hypothesis]:
         """Rank word strings for one utterance by all the system's models and weights, best first."""
         from bayesctx.corpus.custom import plain_words
-        from bayesctx.lattice.nbest import chains
         from bayesctx.search.forced import AlignOptions
         from bayesctx.search.word_lists import ListAligner
 
         if isinstance(hypotheses, str):
             raise InputError("the hypotheses are a single string", remedy="Give a list of them.")
-        self.prepare_to_recognise()
-        (frames,), parts, settings = self._listener.features([audio]), self._parts, self._parts.settings
+        frames, parts, weights = self._utterance(audio), self._parts, self._parts.settings.weights
         if fault := frames.speech.fault:
             raise InputError(f"nothing can be scored: {fault}", frames.speech.name, remedy="Check the recording.")
-        if frames.speech.duration > _LONGEST_LIST_SECONDS:
-            cause = f"this recording lasts over {_LONGEST_LIST_SECONDS} s"
-            raise InputError(cause, frames.speech.name, remedy="Rescore one utterance at a time.")
         if not hypotheses:
             return []
         written, features = [_tokens(each) for each in hypotheses], frames.between(0, len(frames))
@@ -112,13 +132,16 @@ class System:
         aligner = ListAligner(
             parts.model, self._lang, parts.decoding_graph.lm, self._config.build("align", AlignOptions)
         )
-        listed = aligner.align([plain_words(words, self._lang) for words in written], scored_frames, frames.speech.name)
+        plain, grammar = [plain_words(words, self._lang) for words in written], parts.decoding_graph.grammar
+        listed = aligner.align(plain, scored_frames, frames.speech.name)
         lattice, costs = listed.lattice, {}
         if listed.is_aligned:
-            lattice = self._rescorer.rescore_list(lattice, scored_frames, features)
-            columns = lattice.costs(settings.weights), lattice.acoustic, lattice.lm
-            for at, arcs in zip(listed.kept, chains(lattice), strict=True):
-                costs[at] = [float(column[arcs].sum(dtype=np.float64)) for column in columns]
+            if second := parts.rescoring_lm:
+                lattice = second.with_new_costs(lattice, second.numbers_of(listed.words), weights)
+            lattice = self._rescorer.rescore_list(lattice, scored_frames, features, listed.words)
+            for at, own in zip(listed.kept, _path_costs(lattice, chains(lattice), weights), strict=True):
+                if not grammar or grammar.accepts(self._lang.spoken(plain[at])):
+                    costs[at] = own
         scored = (Hypothesis(at, " ".join(words), *costs.get(at, [math.inf] * 3)) for at, words in enumerate(written))
         return sorted(scored, key=lambda each: each.cost)
 
@@ -141,26 +164,65 @@ class System:
     def _decoder(self) -> LatticeDecoder:
         return LatticeDecoder(self._parts.decoding_graph, self._parts.model, self._parts.decode)
 
+    @cached_property
+    def _rescorer(self) -> Rescorer:
+        parts, scorer = self._parts, None
+        if (sentences := parts.settings.sentences) and sentences.lm:
+            scorer = SentenceScorer(sentences.lm, self._config.build("device", DeviceOptions), self.folder)
+        return Rescorer(parts.settings, parts.model, parts.components, parts.decoding_graph.lm.words, scorer)
+
+    @cached_property
+    def _rescoring_numbers(self) -> np.ndarray:
+        assert self._parts.rescoring_lm
+        return self._parts.rescoring_lm.numbers_of(self._parts.decoding_graph.lm.words)
+
+    def _with_rescoring_lm(self, lattice: Lattice) -> Lattice:
+        """What ``rescore-lm`` made of a first pass's lattice when the system was evaluated, if it ran."""
+        second, candidates = self._parts.rescoring_lm, self._parts.settings.candidates
+        if not second:
+            return lattice
+        if second.on_lists:
+            lattice = nbest_list(lattice, candidates.first_pass, candidates.nbest)
+        return second.rescore(lattice, self._rescoring_numbers, candidates.first_pass)
+
+    def _utterance(self, audio: Audio) -> Frames:
+        """The features of a recording that is short enough to be searched whole."""
+        self.prepare_to_recognise()
+        speech = self._listener.read(audio)
+        if speech.duration > _LONGEST_LIST_SECONDS:
+            cause = f"this recording lasts over {_LONGEST_LIST_SECONDS} s"
+            raise InputError(cause, speech.name, remedy="Give one utterance at a time.")
+        return self._listener.features([speech])[0]
+
     def _transcribe(self, frames: Frames) -> Transcript:
-        speech, vocabulary, words = frames.speech, self._parts.decoding_graph.lm.words, []
+        speech, graph, model = frames.speech, self._parts.decoding_graph, self._parts.model
+        vocabulary, words = graph.lm.words, list[Span]()
         if speech.fault:
             log.warning("%s has no words: %s.", speech.name, speech.fault)
-        for start, end in () if speech.fault else speech.pieces(self._listener.piece_frames):
+        for start, end in () if speech.fault else speech.pieces(self._listener.search_frames):
             if speech.is_mute[start:end].all():
                 continue
             scored_frames = self._listener.for_model(frames).between(start, end)
-            lattice = self._decoder.decode(scored_frames, speech.name)
+            own = graph_for_piece(graph, model.tying, words, is_last=bool(speech.is_mute[end:].all()))
+            decoder = self._decoder if own is graph else LatticeDecoder(own, model, self._parts.decode)
+            lattice = decoder.decode(scored_frames, speech.name)
             trunk_input = frames.between(start, end) if self._parts.trunk else None
-            found = self._rescorer.recognise(lattice, scored_frames, trunk_input)
+            found = self._rescorer.recognise(self._with_rescoring_lm(lattice), scored_frames, trunk_input)
             if self._doubts_non_speech:
                 heard = scored_frames, speech.energy[start:end]
                 found = doubt_non_speech(found, lattice, self._decoder.weights, self._parts.model, *heard)
             columns = found.words, start + found.starts, start + found.ends, found.confidences
             for word, first, last, confidence in zip(*(column.tolist() for column in columns), strict=True):
-                if 2 * speech.is_mute[first:last].sum() <= last - first:
+                if graph.grammar or 2 * speech.is_mute[first:last].sum() <= last - first:
                     times = round(first * speech.frame_shift, 6), round(last * speech.frame_shift, 6)
                     words.append(Span(vocabulary[word], *times, confidence))
-        return Transcript(speech.name, speech.duration, words)
+        return Transcript(speech.name, speech.duration, whole_sentence(graph, words))
+
+
+def _path_costs(lattice: Lattice, paths: Sequence[np.ndarray], weights: Weights) -> list[list[float]]:
+    """Each path's total, acoustic and language-model costs."""
+    columns = lattice.costs(weights), lattice.acoustic, lattice.lm
+    return [[float(column[arcs].sum(dtype=np.float64)) for column in columns] for arcs in paths]
 
 
 def _tokens(text: Text) -> list[str]:

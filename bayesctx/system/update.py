@@ -73,13 +73,18 @@ def update_system(source: Path, out: Path, changes: Changes, config: Config) -> 
             if unknown and not parts.letters:
                 listed = some((f"{word} ({place})" for word, place in unknown.items()), 10)
                 log.warning("The lexicon has no pronunciation for these words of the grammar: %s.", listed)
+        # A new model must have the last word, and a grammar's sentences are judged by nothing else.
+        second = None if lm else parts.rescoring_lm
+        settings = parts.settings.without_sentences() if grammar_words else parts.settings
         lm = lm or (parts.graph.lm if parts.graph else None)
         if lm and not isinstance(lm, Grammar):
-            known = set(map(fold, lm.words))
-            new = {fold(word): word for word in reversed(lang.spoken(wanted)) if fold(word) not in known}
-            lm = lm.with_words(sorted(new.values()), changes.probability)
-            log.info("%s: a language model of %d words, of which %d were added.", out, len(lm.words), len(new))
-        (_with_graphs(parts, lang, lm) if lm else parts).save(stage.out)
+            known, lm = len(lm.words), _with_words(lm, lang.spoken(wanted), changes.probability)
+            log.info(
+                "%s: a language model of %d words, of which %d were added.", out, len(lm.words), len(lm.words) - known
+            )
+        second = second and replace(second, lm=_with_words(second.lm, lang.spoken(wanted), changes.probability))
+        updated = replace(parts, settings=settings, rescoring_lm=second)
+        (_with_graphs(updated, lang, lm) if lm else updated).save(stage.out)
         lang.save(stage.out / LANG)
 
     given = {"lexicon": changes.lexicon, "words": changes.words, "lm": changes.lm}
@@ -97,6 +102,12 @@ def _new_ngram_model(changes: Changes, lang: Lang, config: Config) -> LanguageMo
         sentences = (tokeniser.words(words) for text in changes.texts for words in read_sentences(text))
         return estimate(sentences, config.build("lm", LmOptions))
     return NgramModel.read(changes.lm) if changes.lm else None
+
+
+def _with_words(lm: NgramModel, words: Sequence[str], probability: float | None) -> NgramModel:
+    known = set(map(fold, lm.words))
+    new = {fold(word): word for word in reversed(words) if fold(word) not in known}
+    return lm.with_words(sorted(new.values()), probability)
 
 
 def _guesses(words: Iterable[str], lang: Lang, letters: bool, out: Path, config: Config) -> list[Entry]:

@@ -90,6 +90,28 @@ def test_a_model_without_markers_ends_anywhere(tmp_path, caplog):
     assert "no </s>" in caplog.text
 
 
+def test_a_model_streams_past_the_limit_of_other_texts(tmp_path, monkeypatch):
+    for name in ("_BLOCK_BYTES", "_HEAD_BYTES"):
+        monkeypatch.setattr(f"bayesctx.formats.text.{name}", 7)
+    monkeypatch.setattr("bayesctx.formats.text.MAX_TEXT_BYTES", 50)
+    monkeypatch.setattr("bayesctx.formats.arpa._ROWS_AT_ONCE", 1)
+    for dialect in DIALECTS.values():
+        assert_is_the_clean_model(read(tmp_path, gzip.compress(dialect.encode())))
+    with pytest.raises(InputError, match=":14: .* is not a 2-gram"):
+        read(tmp_path, CLEAN.replace("-0.25", "-0.2.5"))
+
+
+@given(st.lists(st.from_regex(r"-[0-9]{1,2}(\.[0-9]{0,17})?(e-0[1-9])?|-\.[0-9]+", fullmatch=True), min_size=1))
+def test_numbers_are_read_exactly(tmp_path_factory, numbers):
+    entries = "".join(f"{each} a a {each[1:3].rstrip('e')}\n" for each in numbers)
+    path = tmp_path_factory.getbasetemp() / "numbers.arpa"
+    header = "\\data\\\nngram 1=1\nngram 2=1\nngram 3=0\n"
+    path.write_text(f"{header}\\1-grams:\n-1 a\n\\2-grams:\n{entries}\\end\\\n")
+    bigrams = read_arpa(path).orders[1]
+    assert bigrams.log_prob.tolist() == [max(float(each), -99) for each in numbers]
+    assert bigrams.log_backoff.tolist() == [float(each[1:3].rstrip("e")) for each in numbers]
+
+
 def test_every_truncation_is_refused_with_its_line(tmp_path):
     for length in range(len("\\data\\"), len(CLEAN) - 1):
         with pytest.raises(InputError) as refusal:

@@ -42,6 +42,19 @@ def test_line_numbers_run_on_across_blocks(path, monkeypatch):
     assert list(read_lines(path)) == [(number, f"é{number}") for number in range(1, 50)]
 
 
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_blocks_may_end_inside_a_character_or_a_line_end(path, monkeypatch, size):
+    monkeypatch.setattr(text, "_BLOCK_BYTES", size)
+    lines = "é 日本\n" * 1000
+    for encoding in ("utf-8", "utf-16"):
+        path.write_bytes(unicodedata.normalize("NFD", lines).replace("\n", "\r\n").encode(encoding))
+        assert read_text(path) == lines
+    path.write_bytes(lines.encode() + b"a\rcaf\xe9\n")
+    with pytest.raises(InputError, match=r"file:1002: byte 0xE9"):
+        read_text(path)
+    assert read_text(path, "latin-1") == (lines.encode() + b"a\ncaf\xe9\n").decode("latin-1")
+
+
 def test_a_code_page_is_never_guessed(path, monkeypatch):
     path.write_bytes("one\r\ncafé".encode("latin-1"))
     with pytest.raises(InputError, match=r"file:2: byte 0xE9 .*--encoding"):

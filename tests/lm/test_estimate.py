@@ -119,6 +119,20 @@ def test_entropy_rise_is_that_of_really_dropping_the_ngram():
         assert rises[node] == pytest.approx(frequency * (old * np.log(old / new)).sum())
 
 
+@pytest.mark.parametrize("size", [1, 200, 500])
+def test_pruning_in_blocks_keeps_the_ngrams_of_most_worth(monkeypatch, size):
+    whole = estimate(TRAIN, options())
+    worth = entropy_rises(whole.trie, history_masses(whole.trie))
+    for node in range(whole.size, 0, -1):
+        worth[whole.trie.parent[node]] = max(worth[whole.trie.parent[node]], worth[node])
+    kept = np.sort(np.argsort(-worth, kind="stable")[: max(size + 1, whole.trie.levels[0].stop)])
+    wanted = whole.pruned(size)
+    monkeypatch.setattr("bayesctx.lm.trie._BLOCK", 7)
+    found = estimate(TRAIN, options()).pruned(size)
+    assert len(kept) <= whole.size and np.array_equal(found.trie.log_prob, whole.trie.log_prob[kept])
+    assert all(map(np.array_equal, found.arrays, wanted.arrays))
+
+
 def test_pruning_keeps_what_matters():
     model = estimate(TRAIN, options())
     tenth, unigrams = (perplexity(model.pruned(size), HELD_OUT).value for size in (model.size // 10, 1))
