@@ -5,6 +5,7 @@ The cache is improved through numba's private parts. Where a release of numba ha
 
 import contextlib
 import fcntl
+import functools
 import hashlib
 import inspect
 import os
@@ -34,13 +35,18 @@ def _private(name: str) -> Any:
         return None
 
 
-def _load_implementations() -> None:
-    """Or every worker would load numba's own implementations again, which takes half a second."""
-    if refresh := _private("numba.core.registry:cpu_target.target_context.refresh"):
-        refresh()
+@functools.cache
+def _start_runtime() -> bool:
+    """Start the part of numba that compiled code calls; gives whether this release lets it start alone."""
+    start = _private("numba.core.runtime:rtsys.initialize")
+    context = _private("numba.core.registry:cpu_target.target_context")
+    if not start or not context or len(inspect.signature(start).parameters) != 1:
+        return False
+    start(context)
+    return True
 
 
-os.register_at_fork(before=_load_implementations)
+os.register_at_fork(before=_start_runtime)  # Or every worker would do it again.
 _NumbaCacheFile: Any = _private("numba.core.caching:IndexDataCacheFile") or object
 _CACHE_METHODS = {"load": ["key"], "save": ["key", "data"], "_load_data": ["name"], "_save_data": ["name", "data"]}
 _CACHE_FIELDS = ("_version", "_index_name", "_index_path")
@@ -146,7 +152,19 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
         files.function, files.options = function, [*sorted(options.items()), *sorted(_FAST_MATH)]
         files.turn = contextlib.ExitStack()
         compiled.compile = _within(files.turn, compiled.compile)
+        _load_without_compiler(compiled._cache)
     return compiled
+
+
+def _load_without_compiler(cache: Any) -> None:
+    """Before it loads a kernel, numba imports all that compiling needs, SciPy too, which takes over half a second."""
+    usual, direct = getattr(cache, "load_overload", None), getattr(cache, "_load_overload", None)
+
+    def load(*arguments: Any) -> Any:
+        return direct(*arguments) if _start_runtime() else usual(*arguments)
+
+    if usual and direct and inspect.signature(usual) == inspect.signature(direct):
+        cache.load_overload = load
 
 
 def _within(stack: contextlib.ExitStack, call: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,6 +7,8 @@ Reading verifies the zip's checksums, which show accidents. A kind of file that 
 of its content, written with `schema.py`, which holds against a file whose checksums are right.
 """
 
+import functools
+import io
 import json
 import math
 import mmap
@@ -29,6 +31,7 @@ _META = "meta.json"
 _ALIGNMENT = 64
 _LOCAL_HEADER_BYTES = 30
 _ZIP64_FIELD_BYTES = 20
+_NPY_PREFIX_BYTES = 10  # The last two give the length of the header that follows.
 _PADDING_FIELD = 0xD935
 _LOCAL_HEADER_MARK = b"PK\x03\x04"
 # What zipfile, json and numpy raise on damaged bytes.
@@ -168,12 +171,19 @@ def _mapped_arrays(memory: mmap.mmap, entries: list[zipfile.ZipInfo], checksums:
 
 
 def _mapped(memory: mmap.mmap, start: int, end: int) -> np.ndarray:
-    memory.seek(start)
-    np.lib.format.read_magic(memory)
-    shape, is_by_columns, dtype = np.lib.format.read_array_header_1_0(memory)
+    first = start + _NPY_PREFIX_BYTES + struct.unpack_from("<H", memory, start + _NPY_PREFIX_BYTES - 2)[0]
+    shape, is_by_columns, dtype = _array_header(memory[start:first])
     if dtype.hasobject:
         raise ValueError("it holds Python objects")
-    if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != end - memory.tell():
+    if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != end - first:
         raise ValueError("an array's shape does not fit its bytes")
-    array = np.ndarray(shape, dtype, memory, memory.tell(), order="F" if is_by_columns else "C")
+    array = np.ndarray(shape, dtype, memory, first, order="F" if is_by_columns else "C")
     return array if array.flags.aligned and array.flags.c_contiguous else array.copy()  # as another tool may write it
+
+
+@functools.lru_cache(maxsize=4096)
+def _array_header(opening: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """Parsing this is the slowest part of opening a small file, and each shard of a step opens the same ones."""
+    stream = io.BytesIO(opening)
+    np.lib.format.read_magic(stream)
+    return np.lib.format.read_array_header_1_0(stream)
