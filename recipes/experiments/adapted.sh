@@ -44,15 +44,18 @@ decode_adapted() {
   done
 }
 
-# Only the chain to the strongest system, mmi+C1L3R3.loglinear, and the row mmi.
+# Only the chain to the strongest system, mmi+C1L3R3.loglinear, the row mmi, and a row for each of --compositions.
 strongest_system() {
+  local composition
   train_lda_model
   train_sat_model
   train_mmi_model
   decode_adapted sat/data sat/graph mmi
   on_lattices tune_system mmi mmi/lattices sat/data
-  train_composition sat C1L3R3 sat/data
-  on_lattices score_and_decide mmi mmi C1L3R3 loglinear sat/data
+  for composition in C1L3R3 $compositions; do
+    train_composition sat "$composition" sat/data
+    on_lattices score_and_decide mmi mmi "$composition" loglinear sat/data
+  done
 }
 
 # The rows that show what wide context adds to sat and to mmi, beside what any second model does.
