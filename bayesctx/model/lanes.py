@@ -34,6 +34,13 @@ class _LanesModel(models.PrimitiveModel):
 _lanes = _Lanes()
 
 
+def aligned_zeros(rows: int, width: int) -> np.ndarray:
+    """A float32 matrix that starts a line of the cache, so that no load of whole lanes has to read two."""
+    memory = np.zeros(rows * width + LANES, np.float32)
+    first = -memory.ctypes.data // memory.itemsize % LANES
+    return memory[first : first + rows * width].reshape(rows, width)
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], signature.args[1], types.intp)
@@ -75,6 +82,42 @@ def store(typing: Any, array: Any, index: Any, values: Any) -> Any:
         builder.store(arguments[2], address, align=4)
 
     return types.void(array, index, values), emit
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, source_index: Any, target: Any, target_index: Any) -> Any:
+    """Copy the square of 16 rows and columns at a flat index of one float32 matrix to another, turned over."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def rows_of(argument: int) -> list[Any]:
+            pair = types.void(*signature.args[argument : argument + 2])
+            first = _address(context, builder, pair, arguments[argument:])
+            shape = context.make_array(pair.args[0])(context, builder, arguments[argument]).shape
+            width = builder.extract_value(shape, 1)
+            starts = (builder.gep(first, [builder.mul(width, width.type(row))]) for row in range(LANES))
+            return [builder.bitcast(start, _FLOATS.as_pointer()) for start in starts]
+
+        rows, half = [builder.load(address, align=4) for address in rows_of(0)], LANES // 2
+        zips = [_INTEGERS([first + lane // 2 + lane % 2 * LANES for lane in range(LANES)]) for first in (0, half)]
+        for _ in range(half.bit_length()):  # Each round moves one bit of the row's number to the column's.
+            rows = [builder.shuffle_vector(rows[row], rows[row + half], lanes) for row in range(half) for lanes in zips]
+        for row, address in zip(rows, rows_of(2), strict=True):
+            builder.store(row, address, align=4)
+
+    return types.void(source, source_index, target, target_index), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring the sixteen numbers around a flat index into the cache. The index need not be valid."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, arguments), ir.IntType(8).as_pointer())
+        hints = [ir.IntType(32)(hint) for hint in (0, 3, 1)]  # for reading, into every level, as data
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *hints)])
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind), [address, *hints])
+
+    return types.void(array, index), emit
 
 
 @intrinsic

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from bayesctx.search.second_pass import word_lattice
 
 log = logging.getLogger(__name__)
 HYPOTHESES_FILE = "hyp.txt"
+_GRAMMAR_WIDENING = 8  # times the beam, for a second search
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,20 @@ class LatticeDecoder:
     def decode(self, frames: np.ndarray, name: str = "utterance") -> Lattice:
         """Frames (T, D) -> their lattice. If no path reaches the last frame, it ends at the last one reached."""
         trellis, options = self._first_pass.search(frames), self.options
+        if self.graph.grammar and not trellis.is_complete:
+            trellis = self._wider_pass.search(frames)
         log.info("%s: %d frames, %.0f units active.", name, len(frames), trellis.mean_active)
         if not trellis.is_complete:
             log.info("%s: no hypothesis ends a word at the last frame; keeping the words before.", name)
         max_arcs = arc_budget(options.max_arcs, len(frames), self._first_pass.model.frame_shift)
         links = trellis.within(options.lattice_beam, 4 * max_arcs)
         return word_lattice(links, self.graph.vocabulary, self.graph.lm, self.weights, options.lattice_beam, max_arcs)
+
+    @cached_property
+    def _wider_pass(self) -> Decoder:
+        """Under a grammar, all the paths within the beam may be in the middle of a sentence when the audio ends."""
+        beam = min(_GRAMMAR_WIDENING * self.options.beam, 100_000 / self.options.lm_weight)
+        return Decoder(self.graph.graph, self._first_pass.model, replace(self.options, beam=beam))
 
 
 def decode(data: Path, graph_dir: Path, model_dir: Path, out: Path, options: DecodeOptions, jobs: JobOptions) -> None:
@@ -71,10 +81,11 @@ def decode(data: Path, graph_dir: Path, model_dir: Path, out: Path, options: Dec
         )
         weights = Weights(options.lm_weight, graph.word_penalty)
         ids = [chunk.ids for chunk in chunks]
-        publish_lattices(stage, LatticeArchive(stage.out, graph.lm.words, model.phones, weights, ids, False), parts)
+        archive = LatticeArchive(stage.out, graph.lm.words, model.phones, weights, ids, False, bool(graph.grammar))
+        publish_lattices(stage, archive, parts)
 
     inputs = [*features.files, graph_dir / GRAPH_FILE, graph_dir / LM_FILE, model_file(model_dir)]
-    run_stage("decode", out, inputs=inputs, options={"decode": options}, build=build, jobs=jobs)
+    run_stage("decode", out, inputs=inputs, options={"decode": options}, build=build, jobs=jobs, revision=2)
 
 
 def make_nbest(lattices: Path, out: Path, count: int, weights: Weights | None, jobs: JobOptions) -> None:

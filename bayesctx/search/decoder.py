@@ -34,6 +34,7 @@ from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.frame_scores import ComputedScores, FrameScores
 from bayesctx.model.interfaces import NO_STATE
 from bayesctx.search.look_ahead import LookAhead, Outlook
+from bayesctx.search.skips import with_routes
 from bayesctx.search.token_passing import (
     FAR,
     FINAL_NODE,
@@ -78,9 +79,10 @@ class Decoder:
     def __init__(self, graph: Graph, model: AcousticModel, options: SearchOptions, *, sparse: bool = False) -> None:
         if graph.unit_paths.max(initial=0) >= model.state_count:
             raise ValueError("the graph was built for another model")
+        graph, skip_costs = with_routes(graph, model)
         self.graph, self.model, self.options = graph, model, options
         self._look_ahead = None if sparse else LookAhead(graph, len(model.phones), model.state_count)
-        self._network = _network_of(graph, model)
+        self._network = _network_of(graph, model, skip_costs)
         size = min(len(graph.arcs), 6 * options.max_active + 2000) + 1
         self._margin = min(len(graph.arcs) + 2, 4 * size)  # the most nodes or links that a frame may add
         self._space = Workspace.of(self._network, size, self._margin)
@@ -94,6 +96,7 @@ class Decoder:
         scale = round(options.lm_weight * TICKS)
         limits = Limits(
             frame_count=len(frames),
+            phone_count=len(self.model.phones),
             margin=self._margin,
             scale=scale,
             beam=max(round(options.beam * scale), 1),
@@ -132,11 +135,11 @@ class Decoder:
             self._nodes, self._links = _doubled(self._nodes), _doubled(self._links)
 
 
-def _network_of(graph: Graph, model: AcousticModel) -> Network:
+def _network_of(graph: Graph, model: AcousticModel, skip_costs: np.ndarray) -> Network:
     """Every frame pays its state's self-loop cost, and a unit pays the rest of its transition costs on entry."""
     per_frame, per_visit = model.transition_costs()
     paths, used = graph.unit_paths, graph.unit_paths != NO_STATE
-    visit_costs = np.rint(TICKS * np.where(used, per_visit[paths], 0).sum(axis=1))
+    visit_costs = np.rint(TICKS * (np.where(used, per_visit[paths], 0).sum(axis=1) + skip_costs))
     padded = np.where(used, paths, model.state_count)
     units = unit_table(padded, used.sum(axis=1), visit_costs, graph.unit_phones // PLACES)
     return Network(graph.states, graph.arcs, units, per_frame.astype(np.float32), (0,) * paths.shape[1])

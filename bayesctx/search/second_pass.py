@@ -22,7 +22,8 @@ from bayesctx.graph.phone_graph import NO_LABEL, Vocabulary
 from bayesctx.kernels import inlined, kernel
 from bayesctx.lang.phones import ALONE, END, PLACES, SILENCE
 from bayesctx.lattice.lattice import NO_WORD, Lattice, Weights
-from bayesctx.lm.ngram import NgramModel, advance
+from bayesctx.lm.grammar.grammar import Grammar, LanguageModel
+from bayesctx.lm.ngram import advance
 from bayesctx.search.trellis import Links
 from bayesctx.tables import EMPTY, VALUE, new_table, pair, table_row, with_room
 
@@ -50,7 +51,7 @@ _HEAD, _TAIL = range(2)
 
 
 def word_lattice(
-    links: Links, vocabulary: Vocabulary, lm: NgramModel, weights: Weights, beam: float, max_arcs: int
+    links: Links, vocabulary: Vocabulary, lm: LanguageModel, weights: Weights, beam: float, max_arcs: int
 ) -> Lattice:
     """The paths within `beam` (in units of the language model's cost) of the best."""
     if not np.any(links.phone >= 0):
@@ -69,7 +70,9 @@ def word_lattice(
     order = np.argsort(ends[:, _FROM_JUNCTION], kind="stable")
     costs = acoustic / weights.lm_weight + lexical + weights.word_penalty * ~is_pause
     junction_frames, is_last = junctions >> _FRAME_SHIFT, junctions & _PHONE_MASK == _OVER
-    arguments = ends[order], word[order], costs[order], junction_frames == 0, is_last, lm.arrays, lm.start, float(beam)
+    # Under a grammar, the cheapest way to a junction may lead to no sentence, so it must not prune the others.
+    margin = np.inf if isinstance(lm, Grammar) else float(beam)
+    arguments = ends[order], word[order], costs[order], junction_frames == 0, is_last, lm.arrays, lm.start, margin
     arcs, lm_costs, node_junction = with_room(_apply_lm, 16 * len(word), *arguments)
 
     ranking = np.argsort(node_junction, kind="stable")

@@ -15,7 +15,7 @@ from bayesctx.lang.lang import UNKNOWN_WORD, Lang
 from bayesctx.lang.phones import ALONE, END, PLACES, SILENCE
 from bayesctx.lang.spelling import fold
 from bayesctx.lattice.lattice import NO_WORD, Lattice
-from bayesctx.lm.ngram import NgramModel
+from bayesctx.lm.grammar.grammar import LanguageModel
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.frame_scores import ComputedScores, FrameScores, RememberedScores
 from bayesctx.search.forced import AlignOptions, follow_graph
@@ -53,7 +53,7 @@ class ListAligner:
     else as its rarest word. Words that stand for silence, such as ``<s>``, are dropped.
     """
 
-    def __init__(self, model: AcousticModel, lang: Lang, lm: NgramModel | None, options: AlignOptions) -> None:
+    def __init__(self, model: AcousticModel, lang: Lang, lm: LanguageModel | None, options: AlignOptions) -> None:
         model.check_phones(lang.phones, None)
         self.model, self.lang, self.lm, self.options = model, lang, lm, options
 

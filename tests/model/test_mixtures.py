@@ -8,7 +8,7 @@ from toys import plain_scores, random_mixtures
 from bayesctx.model.mixtures import GaussianMixtures, transposed
 
 
-@given(st.integers(0, 999), st.integers(1, 40), st.integers(1, 40), st.sampled_from([1.0, 30.0]))
+@given(st.integers(0, 999), st.integers(1, 40), st.integers(1, 150), st.sampled_from([1.0, 30.0]))
 def test_likelihoods_equal_scipy(seed, dim, count, distance):
     random = np.random.default_rng(seed)
     mixtures, frames = random_mixtures(random, 3, dim, 9), distance * random.normal(size=(count, dim))
@@ -17,8 +17,8 @@ def test_likelihoods_equal_scipy(seed, dim, count, distance):
 
 def test_spans_are_pieces_of_the_whole():
     random = np.random.default_rng(0)
-    mixtures, frames = random_mixtures(random), random.normal(size=(50, 3))
-    spans = [(5, 0, 50), (2, 49, 50), (7, 10, 10), (5, 3, 20)]
+    mixtures, frames = random_mixtures(random), random.normal(size=(150, 3))
+    spans = [(5, 0, 150), (2, 149, 150), (3, 7, 71), (7, 10, 10), (5, 3, 20)]
     whole = plain_scores(mixtures, frames)
     expected = np.concatenate([whole[state, start:end] for state, start, end in spans])
     np.testing.assert_allclose(mixtures.score_spans(frames, *np.transpose(spans)), expected, atol=1e-4)
