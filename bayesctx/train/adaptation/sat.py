@@ -29,6 +29,7 @@ from bayesctx.train.gmm.train_mixtures import train_mixtures
 
 _TRAINING_DATA = "data/train"
 _SMALL_ITERATIONS = 4
+_WARM_UP_FRAMES = 12_000  # of each speaker, in all but the last warm-up, whose transforms are only a start
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,12 @@ def train_sat(data: Path, lang_dir: Path, model_dir: Path, out: Path, recipe: Sa
     def build(stage: Stage) -> None:
         features, aligned, model = plain, archive.chunks(plain), model_file(model_dir).resolve()
         for number, gaussians in enumerate(recipe.sat.warm_up, 1):
-            model = train_mixtures(stage, f"warm-up{number}", aligned, model, recipe.small(gaussians))
-            features = _update_transforms(stage, f"warm-up{number}-fmllr", features, aligned, model, recipe.fmllr)
-            aligned = _paired(aligned, features)
+            step, fmllr, heard = f"warm-up{number}", recipe.fmllr, features
+            if number < len(recipe.sat.warm_up):
+                fmllr = replace(fmllr, speaker_frames=min(fmllr.speaker_frames, _WARM_UP_FRAMES))
+                heard = _sample_of_each_speaker(features, fmllr.speaker_frames)
+            model = train_mixtures(stage, step, _paired(aligned, heard), model, recipe.small(gaussians))
+            features = _update_transforms(stage, f"{step}-fmllr", features, aligned, model, fmllr)
         for number in range(1, recipe.sat.rounds + 1):
             if number > 1:
                 features = _update_transforms(stage, f"round{number}-fmllr", features, aligned, model, recipe.fmllr)
@@ -100,11 +104,20 @@ def train_sat(data: Path, lang_dir: Path, model_dir: Path, out: Path, recipe: Sa
         publish_alignments(stage, aligned, archive.phones)
 
     inputs = [*plain.files, *data_tables(data), lang_dir / "lang.npz", *archive.files, model_file(model_dir)]
-    run_stage("train-sat", out, inputs=inputs, options=vars(recipe), build=build, jobs=jobs, revision=2)
+    run_stage("train-sat", out, inputs=inputs, options=vars(recipe), build=build, jobs=jobs, revision=3)
 
 
 def _paired(aligned: Sequence[AlignedChunk], features: FeatureSet) -> list[AlignedChunk]:
-    return [AlignedChunk(features.subset(chunk.features.ids), chunk.path) for chunk in aligned]
+    paired = [AlignedChunk(features.subset(chunk.features.ids), chunk.path) for chunk in aligned]
+    return [chunk for chunk in paired if chunk.features.ids] or paired
+
+
+def _sample_of_each_speaker(features: FeatureSet, most_frames: int) -> FeatureSet:
+    return features.subset(
+        ids[index]
+        for ids in features.by_speaker().values()
+        for index in spread_sample((features.frame_counts[key] for key in ids), most_frames)
+    )
 
 
 def _update_transforms(

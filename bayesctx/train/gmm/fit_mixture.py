@@ -1,14 +1,16 @@
 """Fitting one state's mixture to its frames: accumulate, update, split."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bayesctx.config import require
+from bayesctx.kernels import kernel
+from bayesctx.model.lanes import LANES, aligned_zeros
 from bayesctx.model.mixtures import GaussianMixtures, transposed
-from bayesctx.train.gmm.moments import mean_and_variance
 
-_TILE = 2048  # frames summed in float32 before the sum joins a float64 total
+_CENTRE_SAMPLE = 64  # frames
 _STEPS_PER_SPLIT = 3
 _SPLIT_DISTANCE = 0.25  # standard deviations
 
@@ -36,33 +38,23 @@ class StateFrames:
     """The frames of one state, laid out for repeated accumulation."""
 
     def __init__(self, frames: np.ndarray) -> None:
-        tiles = [frames[first : first + _TILE].astype(np.float32) for first in range(0, len(frames), _TILE)]
-        self._tiles = [(transposed(x), np.column_stack([np.ones(len(x), np.float32), x, x * x])) for x in tiles]
+        self._count, dim = frames.shape
+        self._width, self._columns = 2 * dim + 1, transposed(frames)
+        self._powers = aligned_zeros(-(-len(frames) // LANES) * LANES, -(-self._width // (2 * LANES)) * 2 * LANES)
+        self.moments = _fill_powers(np.ascontiguousarray(frames, np.float32), self._powers)  # (2D + 1,) of them all
 
-    def accumulate(
-        self, mixtures: GaussianMixtures, state: int = 0, weights: np.ndarray | None = None
-    ) -> tuple[np.ndarray, float]:
-        """Each Gaussian's moments (M, 2D + 1), and the log-likelihood. `weights` are the state's posteriors."""
-        moments = np.zeros((mixtures.offsets[state + 1] - mixtures.offsets[state], 2 * mixtures.means.shape[1] + 1))
-        log_likelihood = 0.0
-        for number, (columns, powers) in enumerate(self._tiles):
-            shares, totals = mixtures.posteriors(state, columns, len(powers))
-            if weights is not None:
-                own = weights[number * _TILE : (number + 1) * _TILE].astype(np.float32)
-                shares, totals = shares * own, totals * own
-            moments += shares @ powers
-            log_likelihood += float(totals.sum(dtype=np.float64))
-        return moments, log_likelihood
+    def accumulate(self, mixture: GaussianMixtures) -> tuple[np.ndarray, float]:
+        """Each Gaussian's moments (M, 2D + 1), and the log-likelihood."""
+        sums, totals = mixture.weighted_sums(self._columns, self._powers)
+        return sums[:, : self._width], float(totals[: self._count].sum(dtype=np.float64))
 
 
 def update_mixture(moments: np.ndarray, floor: np.ndarray, variance_prior: float) -> GaussianMixtures:
     """The M step. Each variance is drawn towards the state's average by `variance_prior` frames' worth."""
-    moments = moments[moments[:, 0] >= min(2.0, moments[:, 0].max())]  # a Gaussian that lost its frames is dropped
-    counts = moments[:, :1]
-    means, variances = mean_and_variance(moments, 0.0)
-    average = (counts * variances).sum(axis=0) / counts.sum()
-    variances = (counts * variances + variance_prior * average) / (counts + variance_prior)
-    return GaussianMixtures.single(counts[:, 0] / counts.sum(), means, np.maximum(variances, floor))
+    if moments.shape[1] != 2 * len(floor) + 1:
+        raise ValueError("the moments and the variance floor have different dimensions")
+    moments, floor = np.ascontiguousarray(moments, np.float64), np.ascontiguousarray(floor, np.float64)
+    return GaussianMixtures.single(*_update(moments, floor, float(variance_prior)))
 
 
 def split_mixture(mixture: GaussianMixtures, size: int, random: np.random.Generator) -> GaussianMixtures:
@@ -84,11 +76,9 @@ def fit_mixture(
     frames: np.ndarray, size: int, floor: np.ndarray, options: MixtureOptions, random: np.random.Generator
 ) -> tuple[GaussianMixtures, float]:
     """Grow a mixture of up to `size` Gaussians on frames (T, D) by doubling and EM; also gives its log-likelihood."""
-    centre = frames.mean(axis=0, dtype=np.float64)  # so that float32 squares lose no precision
-    data = StateFrames(frames - centre.astype(np.float32))
-    mixture = GaussianMixtures.single(
-        np.ones(1), np.zeros((1, len(centre))), np.maximum(frames.var(axis=0, dtype=np.float64), floor)[None]
-    )
+    centre = frames[:: len(frames) // _CENTRE_SAMPLE + 1].mean(axis=0)  # so that float32 squares lose no precision
+    data = StateFrames(frames - centre)
+    mixture = update_mixture(data.moments[None], floor, 0.0)
     sizes = [-(-size // 2**shift) for shift in range((size - 1).bit_length())][::-1]
     for target in sizes:
         mixture = split_mixture(mixture, target, random)
@@ -96,3 +86,43 @@ def fit_mixture(
             mixture = update_mixture(data.accumulate(mixture)[0], floor, options.variance_prior)
     _, log_likelihood = data.accumulate(mixture)
     return GaussianMixtures.single(mixture.weights, mixture.means + centre, mixture.variances), log_likelihood
+
+
+@kernel
+def _fill_powers(frames: np.ndarray, powers: np.ndarray) -> np.ndarray:
+    """Start each frame's row of `powers` with 1, x and x squared; gives their sum."""
+    dim = frames.shape[1]
+    moments = np.zeros(2 * dim + 1)
+    for frame in range(len(frames)):
+        powers[frame, 0] = 1
+        for d in range(dim):
+            powers[frame, np.uint64(1 + d)] = frames[frame, d]
+        for d in range(dim):
+            powers[frame, np.uint64(1 + dim + d)] = frames[frame, d] * frames[frame, d]
+        for column in range(len(moments)):
+            moments[column] += powers[frame, column]
+    return moments
+
+
+@kernel
+def _update(moments: np.ndarray, floor: np.ndarray, prior: float) -> Any:
+    dim, most, size, total = len(floor), 0.0, 0, 0.0
+    for gaussian in range(len(moments)):
+        most = max(most, moments[gaussian, 0])
+    counts, average = np.zeros(len(moments)), np.zeros(dim)
+    means, variances = np.zeros((len(moments), dim)), np.zeros((len(moments), dim))
+    for gaussian in range(len(moments)):
+        count = moments[gaussian, 0]
+        if count < min(2.0, most):
+            continue  # A Gaussian that lost its frames is dropped.
+        for d in range(dim):
+            mean = means[size, d] = moments[gaussian, 1 + d] / count
+            variances[size, d] = max(moments[gaussian, 1 + dim + d] / count - mean * mean, 0.0)
+            average[d] += count * variances[size, d]
+        counts[size], size, total = count, size + 1, total + count
+    for gaussian in range(size):
+        for d in range(dim):
+            scatter = counts[gaussian] * variances[gaussian, d] + prior * average[d] / total
+            variances[gaussian, d] = max(scatter / (counts[gaussian] + prior), floor[d])
+        counts[gaussian] /= total
+    return counts[:size], means[:size], variances[:size]

@@ -29,7 +29,7 @@ def retrain_mixtures(
         stage.keep(train_mixtures(stage, "mixtures", archive.chunks(features), start, options), MODEL_FILE)
 
     inputs = [*features.files, *archive.files, model_file(model_dir)]
-    run_stage("train-mixtures", out, inputs=inputs, options={"mixtures": options}, build=build, jobs=jobs)
+    run_stage("train-mixtures", out, inputs=inputs, options={"mixtures": options}, build=build, jobs=jobs, revision=2)
 
 
 def open_aligned(data: Path, alignments: Path, model_dir: Path) -> tuple[FeatureSet, AlignmentArchive, AcousticModel]:

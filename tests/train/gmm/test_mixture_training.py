@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 from toys import plain_scores, random_mixtures
 
@@ -39,13 +40,24 @@ def test_an_em_step_never_lowers_the_likelihood(seed):
     assert data.accumulate(update_mixture(moments, FLOOR, 0.0))[1] >= before - 0.01
 
 
-def test_posteriors_weight_frames_as_repeating_them_would():
-    random = np.random.default_rng(0)
-    mixture, frames, times = random_mixtures(random, 1, 2), random.normal(size=(2500, 2)), random.integers(0, 3, 2500)
-    weighted = StateFrames(frames).accumulate(mixture, 0, times)
-    repeated = StateFrames(np.repeat(frames, times, axis=0)).accumulate(mixture)
-    np.testing.assert_allclose(weighted[0], repeated[0], rtol=1e-3, atol=1e-2)
-    assert weighted[1] == pytest.approx(repeated[1], rel=1e-5)
+@given(st.integers(0, 999), st.integers(1, 40), st.sampled_from([5, 16, 2100]))
+def test_an_em_step_follows_the_plain_formulas(seed, dim, count):
+    random = np.random.default_rng(seed)
+    mixture, frames = random_mixtures(random, 1, dim, 7), random.normal(size=(count, dim))
+    joint = norm(mixture.means, np.sqrt(mixture.variances)).logpdf(frames[:, None]).sum(axis=2) + np.log(
+        mixture.weights
+    )
+    expected = softmax(joint, axis=1).T @ np.column_stack([np.ones(count), frames, frames**2])
+    moments, log_likelihood = StateFrames(frames).accumulate(mixture)
+    np.testing.assert_allclose(moments, expected, rtol=1e-3, atol=1e-2)
+    assert log_likelihood == pytest.approx(logsumexp(joint, axis=1).sum(), rel=1e-5)
+
+    counts, sums, squares = np.split(expected[expected[:, 0] >= min(2, expected[:, 0].max())], [1, 1 + dim], axis=1)
+    scatter, updated = squares - sums**2 / counts, update_mixture(expected, np.full(dim, 0.5), 20.0)
+    variances = (scatter + 20 * scatter.sum(axis=0) / counts.sum()) / (counts + 20)
+    np.testing.assert_allclose(updated.weights, counts[:, 0] / counts.sum())
+    np.testing.assert_allclose(updated.means, sums / counts)
+    np.testing.assert_allclose(updated.variances, np.maximum(variances, 0.5))
 
 
 def test_constant_frames_give_a_finite_model():
