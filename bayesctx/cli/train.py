@@ -87,9 +87,12 @@ def train_component(context: str, data: Path, alignments: Path, out: Path, confi
 @click.argument("alignments", type=EXISTING_FOLDER)
 @click.argument("model", type=EXISTING)
 @click.argument("out", type=NEW_FOLDER)
+@click.option("--refine", is_flag=True, help="Go on with EM from MODEL's own Gaussians, which then set the size.")
 @sharded
 @configured("mixtures")
-def train_mixtures(data: Path, alignments: Path, model: Path, out: Path, config: Config, jobs: JobOptions) -> None:
+def train_mixtures(
+    data: Path, alignments: Path, model: Path, out: Path, refine: bool, config: Config, jobs: JobOptions
+) -> None:
     """Train new mixtures and transitions for a model's states, at another size or on other data.
 
     DATA may be a part of what was aligned. The new model decodes with MODEL's graph.
@@ -97,4 +100,4 @@ def train_mixtures(data: Path, alignments: Path, model: Path, out: Path, config:
     from bayesctx.train.gmm.fit_mixture import MixtureOptions
     from bayesctx.train.gmm.retrain import retrain_mixtures
 
-    retrain_mixtures(data, alignments, model, out, config.build("mixtures", MixtureOptions), jobs)
+    retrain_mixtures(data, alignments, model, out, config.build("mixtures", MixtureOptions), jobs, refine=refine)

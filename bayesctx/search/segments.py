@@ -8,6 +8,7 @@ import numpy as np
 from bayesctx.formats.ragged import offsets_of
 from bayesctx.kernels import kernel
 from bayesctx.model.acoustic_model import AcousticModel
+from bayesctx.model.conditioned import ConditionedMixtures
 from bayesctx.model.interfaces import NO_STATE, ContextualOutputs
 
 
@@ -48,8 +49,12 @@ class SegmentTable:
             firsts = offsets_of(np.repeat(ends - starts, paths.shape[1]))[:-1]
             self._origins = firsts.reshape(paths.shape) - starts[:, None]
         else:
-            spans, self._origins = merged_spans(paths, starts, ends, model.state_count)
-            self._scores = model.outputs.score_spans(frames, spans[:, 0], spans[:, 1], spans[:, 2])
+            outputs, state_count = model.outputs, model.state_count
+            if isinstance(outputs, ConditionedMixtures):
+                outputs, paths = outputs.observed(model.context.view(segments.windows), paths)
+                state_count = len(outputs.offsets) - 1
+            spans, self._origins = merged_spans(paths, starts, ends, state_count)
+            self._scores = outputs.score_spans(frames, spans[:, 0], spans[:, 1], spans[:, 2])
 
     def aligned(self) -> SegmentScores:
         """Viterbi inside each segment. One shorter than its path skips states: its best ones get a frame each."""

@@ -73,13 +73,20 @@ def split_mixture(mixture: GaussianMixtures, size: int, random: np.random.Genera
 
 
 def fit_mixture(
-    frames: np.ndarray, size: int, floor: np.ndarray, options: MixtureOptions, random: np.random.Generator
-) -> tuple[GaussianMixtures, float]:
-    """Grow a mixture of up to `size` Gaussians on frames (T, D) by doubling and EM; also gives its log-likelihood."""
+    frames: np.ndarray, size: int, floor: np.ndarray, options: MixtureOptions, random: np.random.Generator,
+    start: GaussianMixtures | None = None,
+) -> tuple[GaussianMixtures, float]:  # fmt: skip
+    """Grow a mixture of up to `size` Gaussians on frames (T, D) by doubling and EM; also gives its log-likelihood.
+
+    With `start`, nothing is split: EM goes on from that mixture, whatever its size.
+    """
     centre = frames[:: len(frames) // _CENTRE_SAMPLE + 1].mean(axis=0)  # so that float32 squares lose no precision
     data = StateFrames(frames - centre)
     mixture = update_mixture(data.moments[None], floor, 0.0)
     sizes = [-(-size // 2**shift) for shift in range((size - 1).bit_length())][::-1]
+    if start:
+        mixture, size = GaussianMixtures.single(start.weights, start.means - centre, start.variances), len(start.means)
+        sizes = [size]
     for target in sizes:
         mixture = split_mixture(mixture, target, random)
         for _ in range(options.iterations if target == size else _STEPS_PER_SPLIT):

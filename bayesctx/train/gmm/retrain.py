@@ -16,20 +16,24 @@ from bayesctx.train.gmm.train_mixtures import train_mixtures
 
 
 def retrain_mixtures(
-    data: Path, alignments: Path, model_dir: Path, out: Path, options: MixtureOptions, jobs: JobOptions
-) -> None:
-    """The ``train-mixtures`` stage: new mixtures and transitions for a model's tying."""
+    data: Path, alignments: Path, model_dir: Path, out: Path, options: MixtureOptions, jobs: JobOptions,
+    *, refine: bool = False,
+) -> None:  # fmt: skip
+    """The ``train-mixtures`` stage: new mixtures and transitions for a model's tying, or with `refine` more EM."""
     features, archive, model = open_aligned(data, alignments, model_dir)
 
     def write_start(path: Path) -> None:
         replace(model, outputs=_one_gaussian_each(mixtures_of(model, model_dir))).save(path)
 
     def build(stage: Stage) -> None:
-        start = stage.once("start", write_start)  # A state that `data` never visits keeps this Gaussian.
-        stage.keep(train_mixtures(stage, "mixtures", archive.chunks(features), start, options), MODEL_FILE)
+        # A state that `data` never visits keeps what it starts with.
+        start = model_file(model_dir).resolve() if refine else stage.once("start", write_start)
+        trained = train_mixtures(stage, "mixtures", archive.chunks(features), start, options, refine=refine)
+        stage.keep(trained, MODEL_FILE)
 
     inputs = [*features.files, *archive.files, model_file(model_dir)]
-    run_stage("train-mixtures", out, inputs=inputs, options={"mixtures": options}, build=build, jobs=jobs, revision=2)
+    settings = {"mixtures": options, **({"refine": True} if refine else {})}
+    run_stage("train-mixtures", out, inputs=inputs, options=settings, build=build, jobs=jobs, revision=2)
 
 
 def open_aligned(data: Path, alignments: Path, model_dir: Path) -> tuple[FeatureSet, AlignmentArchive, AcousticModel]:

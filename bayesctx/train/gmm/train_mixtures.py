@@ -59,12 +59,13 @@ def train_mixtures(
     *,
     realign: bool = False,
     seed: int = 0,
+    refine: bool = False,
 ) -> Path:
     """The steps of a stage that give the model file `start` new mixtures and transitions, in a new file."""
     files = stage.map(f"{step}-sort", _sort_by_state, [_SortTask(chunk, start, realign) for chunk in chunks])
     plan = stage.once(f"{step}-plan", lambda path: _write_plan(path, files, start, options, chunks[0].features.path))
     bounds = _PLAN.read(plan)["bounds"].tolist()
-    tasks = [_FitTask(files, plan, start, range(*ends), options, seed) for ends in pairwise(bounds)]
+    tasks = [_FitTask(files, plan, start, range(*ends), options, seed, refine) for ends in pairwise(bounds)]
     fitted = stage.map(f"{step}-fit", _fit_states, tasks)
     stage.discard(*files)
 
@@ -139,6 +140,7 @@ class _FitTask(NamedTuple):
     states: range
     options: MixtureOptions
     seed: int
+    refine: bool  # whether EM goes on from the model's own Gaussians
 
 
 def _fit_states(task: _FitTask, path: Path) -> None:
@@ -157,9 +159,8 @@ def _fit_states(task: _FitTask, path: Path) -> None:
         if len(frames) < _MIN_FRAMES:
             mixtures.append(fallback.of_state(state))
             continue
-        mixture, fit = fit_mixture(
-            frames, int(plan["sizes"][state]), floor, task.options, np.random.default_rng([task.seed, state])
-        )
+        random, start = np.random.default_rng([task.seed, state]), fallback.of_state(state) if task.refine else None
+        mixture, fit = fit_mixture(frames, int(plan["sizes"][state]), floor, task.options, random, start)
         mixtures.append(mixture)
         log_likelihood += fit * int(plan["counts"][state]) / len(frames)
     _FITTED.write(path, array_fields(GaussianMixtures.joined(mixtures)), {"log_likelihood": log_likelihood})
