@@ -149,6 +149,11 @@ class System:
         """Analyse a recording. The methods for a speaker also take the result; transcribing needs less of it."""
         return self._listener.read(audio, FineSpeech if for_aligning else Speech)
 
+    @property
+    def aligner(self) -> "Aligner":
+        """What `align` uses; for the toolkit's own stages."""
+        return self._aligner
+
     @cached_property
     def _lang(self) -> Lang:
         lang = Lang.load(self.folder / LANG)
