@@ -25,6 +25,7 @@ from bayesctx.neural.language_model import SentenceScorer
 from bayesctx.neural.options import DeviceOptions
 from bayesctx.rescore.rescorer import Rescorer
 from bayesctx.search.decode import LatticeDecoder
+from bayesctx.system import by_voice
 from bayesctx.system.checks import check_lexicon
 from bayesctx.system.listener import Audio, Listener
 from bayesctx.system.non_speech import doubt_non_speech
@@ -67,6 +68,11 @@ class System:
     def name(self) -> str:
         """The row of results.tsv that the system was made from."""
         return self._parts.name
+
+    @property
+    def listener(self) -> Listener:
+        """What turns audio into its frames."""
+        return self._listener
 
     @property
     def rate(self) -> int:
@@ -113,6 +119,15 @@ class System:
         paths = best_paths(lattice, lattice.costs(weights), count)
         texts = [" ".join(graph.lm.words[word] for word in lattice.words_on(arcs)) for arcs in paths]
         return [Hypothesis(at, texts[at], *costs) for at, costs in enumerate(_path_costs(lattice, paths, weights))]
+
+    def transcribe_by_voice(self, recordings: Sequence[Audio]) -> list[Transcript]:
+        """Recognise recordings whose speakers are not known, grouping them and the turns of long ones by voice."""
+        self.prepare_to_recognise()
+        return by_voice.transcribe(self, recordings, self._config)
+
+    def align_by_voice(self, recordings: Sequence[Audio], texts: Sequence[Text]) -> list[Alignment]:
+        """Align recordings whose speakers are not known."""
+        return by_voice.align(self, recordings, texts, self._config)
 
     def rescore(self, audio: Audio, hypotheses: Sequence[Text]) -> list[Hypothesis]:
         """Rank word strings for one utterance by all the system's models and weights, best first."""
