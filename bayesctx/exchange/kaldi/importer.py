@@ -53,8 +53,7 @@ def read_model(source: Path, config: Config) -> ImportedModel:
         if files.has(_FIRST_PASS):
             other = files.parsed(_FIRST_PASS, read_gmm)
             with files.naming(_FIRST_PASS):
-                is_alike = other.topologies == kaldi.topologies and other.transitions.keys() == kaldi.transitions.keys()
-                if not is_alike or other.pdfs.means.shape[1] != kaldi.pdfs.means.shape[1]:
+                if other.layout != kaldi.layout:
                     raise InputError(f"its states are not those of {MODEL}", remedy="Copy both from the same folder.")
                 outputs, self_loop = conversion.mixtures(other), conversion.self_loops(other)
             first_pass = replace(first_pass, outputs=outputs, self_loop=self_loop)
@@ -65,7 +64,7 @@ def read_model(source: Path, config: Config) -> ImportedModel:
         model,
         projection,
         first_pass,
-        about.entries,
+        entries=about.entries,
         silence_phones=(about.phones.silence, *about.phones.unused),
         noise_phones=(about.phones.noise,) if about.phones.noise else (),
         defaults=defaults,

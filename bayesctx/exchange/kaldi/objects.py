@@ -43,6 +43,11 @@ class KaldiModel:
     transitions: dict[tuple[int, int, int], np.ndarray]  # by tuple: the probability of each of its state's targets
     pdfs: GaussianMixtures
 
+    @property
+    def layout(self) -> tuple[int, dict[tuple[int, int, int], tuple[int, ...]]]:
+        """What two models on one tree have in common: the size of a frame, and each tuple with its targets."""
+        return self.pdfs.means.shape[1], {key: self.topologies[key[0]][key[1]].targets for key in self.transitions}
+
 
 @dataclass(frozen=True, eq=False)
 class Question:
