@@ -1,18 +1,19 @@
 """``en-us`` beside PocketSphinx, whose model it is: the same audio, acoustic model, lexicon and language model.
 
 Both hear every fourth utterance of LibriSpeech dev, each on its own. Our times include starting the program.
+The first alignment has empty caches, so it converts the model and compiles every kernel.
 """
 
+import sys
 import time
 from pathlib import Path
 
-import numpy as np
 import soundfile
 
 from bayesctx.evaluate.boundaries import score_alignment
 from bayesctx.evaluate.scoring import score_files
 from bayesctx.formats.text import write_lines
-from benchmarks.measure import Row, run_bayesctx, run_program
+from benchmarks.measure import Row, run_program
 
 _EVERY = 4
 
@@ -20,7 +21,7 @@ _EVERY = 4
 def run(data: Path, scratch: Path) -> list[Row]:
     """`data` holds ``librispeech/dev`` and ``boundaries``."""
     seconds = write_sample(data / "librispeech/dev", scratch)
-    return [*_aligning(data / "boundaries/timit-sample", scratch), *_ours(scratch, seconds), *theirs(scratch, seconds)]
+    return [*_aligning(data / "boundaries/timit-sample", scratch), *_ours(scratch, seconds), *_theirs(scratch, seconds)]
 
 
 def write_sample(dev: Path, scratch: Path) -> float:
@@ -33,7 +34,35 @@ def write_sample(dev: Path, scratch: Path) -> float:
     return sum(soundfile.info(path).duration for path in scratch.glob("wav/*"))
 
 
-def theirs(scratch: Path, seconds: float) -> list[Row]:
+def _run(scratch: Path, *arguments: object, log: str = "bench.log") -> float:
+    """The CPU seconds of a subcommand whose caches are in `scratch`."""
+    caches = f"XDG_CACHE_HOME={scratch / 'cache'}", f"NUMBA_CACHE_DIR={scratch / 'numba'}"
+    return run_program(["env", *caches, sys.executable, "-m", "bayesctx", *arguments], scratch, log).cpu_s
+
+
+def _aligning(timit: Path, scratch: Path) -> list[Row]:
+    rows = [
+        (
+            f"Aligning timit-sample, {out} time",
+            _run(scratch, "align", "--nj", 1, "en-us", timit / "audio", out),
+            "CPU s",
+        )
+        for out in ("first", "second")
+    ]
+    score = score_alignment(timit / "reference", scratch / "second")
+    return rows + [(f"timit-sample {tier}, en-us", errors.mean, "ms") for tier, errors in score._asdict().items()]
+
+
+def _ours(scratch: Path, seconds: float) -> list[Row]:
+    first = _run(scratch, "transcribe", "en-us", min(scratch.glob("wav/*")))
+    speed = _run(scratch, "transcribe", "--nj", 1, "en-us", "wav", log="en-us.hyp") / seconds
+    return [
+        ("Transcribing one file, first time", first, "CPU s"),
+        *_rows("en-us", speed, scratch, scratch / "en-us.hyp"),
+    ]
+
+
+def _theirs(scratch: Path, seconds: float) -> list[Row]:
     """PocketSphinx with its default settings."""
     import pocketsphinx
 
@@ -41,7 +70,7 @@ def theirs(scratch: Path, seconds: float) -> list[Row]:
     decoder = pocketsphinx.Decoder(loglevel="FATAL")
     for path in sorted(scratch.glob("wav/*")):
         decoder.start_utt()
-        decoder.process_raw(np.asarray(soundfile.read(path, dtype="int16")[0]).tobytes(), full_utt=True)
+        decoder.process_raw(soundfile.read(path, dtype="int16")[0].tobytes(), full_utt=True)
         decoder.end_utt()
         lines.append(f"{path.stem} {decoder.hyp().hypstr if decoder.hyp() else ''}")
     write_lines(scratch / "pocketsphinx.hyp", lines)

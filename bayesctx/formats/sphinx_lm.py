@@ -81,7 +81,8 @@ def _records(file: SphinxFile, count: int, widths: list[int]) -> list[np.ndarray
 def _ngrams(file: SphinxFile, symbols: np.ndarray, log_prob: np.ndarray, log_backoff: np.ndarray) -> Ngrams:
     file.expect(np.all(log_prob < np.inf) and np.all(log_backoff < np.inf), "a probability is not a number")
     logs = [each.astype(np.float64) * _TO_LOG10 for each in (log_prob, log_backoff)]
-    file.expect(logs[0].max(initial=0) < 0.01 and logs[1].max(initial=0) < -LOG_ZERO, "a probability is above 1")
+    file.expect(logs[0].max(initial=0) < 0.01, "a probability is above 1")
+    logs[1][logs[1] > -LOG_ZERO] = 0  # CMU's toolkit writes 99.999 for a history that never needs to back off.
     log_prob, log_backoff = (np.where(each < LOG_ZERO + 0.01, -np.inf, each) for each in logs)
     return Ngrams(symbols, np.minimum(log_prob, 0), log_backoff)
 

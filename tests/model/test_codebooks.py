@@ -10,7 +10,7 @@ from scipy.stats import norm
 from bayesctx.model.codebooks import SharedCodebooks
 from bayesctx.model.mixtures import GaussianMixtures
 
-STATES = 7
+STATES = 25  # enough for a matrix product with three codebooks, and too few with five
 
 
 def random_model(random, dims, books):
@@ -34,7 +34,7 @@ def log_terms(model, streams, frames, state):
         yield np.log(weights) + norm.logpdf(values[:, None], book.means, np.sqrt(book.variances)).sum(axis=2)
 
 
-@given(st.integers(0, 1000), st.sampled_from([[4], [3, 2, 1]]), st.sampled_from([1, 3]), st.integers(1, 50))
+@given(st.integers(0, 1000), st.sampled_from([[4], [3, 2, 1]]), st.sampled_from([1, 3, 5]), st.integers(1, 50))
 def test_scores_and_posteriors_equal_scipys(seed, dims, books, length):
     random = np.random.default_rng(seed)
     model, streams = random_model(random, dims, books)

@@ -15,6 +15,7 @@ from bayesctx.model.context import TRIPHONE, ContextCounts
 from bayesctx.model.hmnet import HMnet
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.model.tree import DecisionTree
+from bayesctx.model.triphone_table import SkippingTable, TriphoneTable
 from bayesctx.neural.heads import ContextHeads
 from bayesctx.neural.states import StateClassifier
 
@@ -24,6 +25,7 @@ TREE = DecisionTree.monophone(P, 3)
 MIXTURES = GaussianMixtures(np.arange(S + 1), np.ones(S), np.zeros((S, D)), np.ones((S, D)))
 CENTRE = np.zeros((S, D)), np.zeros(S), np.zeros(S)
 HEAD = [np.zeros((1, *shape)) for shape in [(H, D), (S, H), (5, P, H), (P, H), (P,)]]
+TABLE = TRIPHONE, np.array([5, 9]), np.array([2, 0]), np.arange(P), np.arange(S).reshape(P, 3)
 
 
 def acoustic(tying, outputs):
@@ -32,6 +34,8 @@ def acoustic(tying, outputs):
 
 MODELS = {
     "hmnet": acoustic(HMnet(TRIPHONE, np.arange(0, S + 1, 3), np.ones((S, 3, 4), bool), np.full(P, 3)), MIXTURES),
+    "triphones": acoustic(TriphoneTable(*TABLE), MIXTURES),
+    "skipping triphones": acoustic(SkippingTable(*TABLE, np.ones((S, 3))), MIXTURES),
     "codebooks": acoustic(TREE, SharedCodebooks.of([MIXTURES], np.arange(S)[:, None])),
     "softmax": acoustic(TREE, StateClassifier(*CENTRE)),
     "heads": acoustic(TREE, ContextHeads(*CENTRE, np.array([[1, 0, 0, 0, 0, 0]], np.int8), *HEAD, *SEEN)),
@@ -47,7 +51,7 @@ def test_each_array_must_be_there_in_shape_and_in_range(kind, tmp_path):
         header, arrays = json.loads(stored["meta.json"]), {name: stored[name] for name in stored if name != "meta.json"}
     for name, array in arrays.items():
         changes = [{}, {name: array[None]}, {name: array.astype(np.float16)}]
-        if array.size and name != "tying.nodes":  # A tree may have nodes that nothing leads to.
+        if array.size and name not in ("tying.nodes", "tying.sequences"):  # These may have rows that nothing leads to.
             changes.append({name: np.concatenate([array, array])})
         if array.dtype.kind in "if":
             changes.append({name: np.full_like(array, np.nan if array.dtype.kind == "f" else -7)})

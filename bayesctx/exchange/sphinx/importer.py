@@ -31,6 +31,7 @@ _OPTIONAL = ("mixture_weights", "sendump", "feature_transform", "noisedict")
 _SILENCE = "SIL"
 _SPOKEN_NOISES = ("+SPN+", "+GARBAGE+", "+SPEECH+", "+UM+", "+UH+")  # the fillers most like an unknown word, best first
 _VARIANCE_FLOOR, _WEIGHT_FLOOR, _TRANSITION_FLOOR = 1e-4, 1e-7, 1e-4  # PocketSphinx's
+_LM_WEIGHT = 7.5  # chosen for en-us on LibriSpeech dev
 _SAME_MODEL = "Check that all the files in the folder come from one model."
 
 
@@ -62,6 +63,7 @@ def read_model(source: Path, config: Config) -> ImportedModel:
         silence_phones=[_SILENCE],
         noise_phones=noises,
         usual_mean=params.usual_mean(front_end.static_dim),
+        defaults={"decode": {"lm_weight": _LM_WEIGHT}},
     )
 
 
