@@ -20,12 +20,17 @@ extract_features() {
 }
 
 # recognise MODEL [DATA [LANG]]: MODEL/graph, then MODEL/lattices_SET and MODEL/nbest_SET for DATA/dev and DATA/test.
+# A recipe's folder may hold mono_search.toml, with defaults for decoding the model named mono.
 recognise() {
-  local model=$1 data=${2:-data} lang=${3:-lang} set count=""
-  [[ $model != mono ]] || count=300 # monophones err so often that 100 hypotheses seldom hold a much better one
+  local model=$1 data=${2:-data} lang=${3:-lang} set count="" search=""
+  if [[ $model == mono ]]; then
+    count=300 # monophones err so often that 100 hypotheses seldom hold a much better one
+    search=$(absolute "${recipe_folder:-$(dirname "$0")}")/mono_search.toml
+    [[ -f $search ]] || search=""
+  fi
   bayesctx make-graph "$lang" lm "$model" "$model/graph"
   for set in dev test; do
-    bayesctx decode "$data/$set" "$model/graph" "$model" "$model/lattices_$set"
+    bayesctx decode ${search:+--defaults "$search"} "$data/$set" "$model/graph" "$model" "$model/lattices_$set"
     bayesctx make-nbest ${count:+--count "$count"} "$model/lattices_$set" "$model/nbest_$set"
   done
 }
