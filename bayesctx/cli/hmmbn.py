@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from bayesctx.cli.common import EXISTING, EXISTING_FOLDER, NEW_FOLDER, command, configured
+from bayesctx.cli.common import EXISTING, EXISTING_FOLDER, NEW_FOLDER, command, configured, entry_argument
 from bayesctx.cli.jobs import sharded
 from bayesctx.config import Config
 from bayesctx.jobs.options import JobOptions
@@ -38,8 +38,11 @@ def train_bn(
 @click.argument("out", type=NEW_FOLDER)
 @click.option("--gaussians", type=float, help="The average for a state of speech, such as 5, 10, 15 or 20.")
 @click.option("--like", type=EXISTING, metavar="MODEL", help="Have as many Gaussians in all as this model.")
+@click.option("--observed", is_flag=True, help="Keep the phones' classes observed, in a model for rescore-acoustics.")
 @configured("bn_gaussians")
-def cluster_bn(network: Path, out: Path, gaussians: float | None, like: Path | None, config: Config) -> None:
+def cluster_bn(
+    network: Path, out: Path, gaussians: float | None, like: Path | None, observed: bool, config: Config
+) -> None:
     """Merge the Gaussians of a hybrid HMM/BN, for a model of a chosen size.
 
     NETWORK is the output of train-bn.
@@ -50,4 +53,26 @@ def cluster_bn(network: Path, out: Path, gaussians: float | None, like: Path | N
     from bayesctx.methods.hmm_bn.cell_stats import GaussianOptions
     from bayesctx.methods.hmm_bn.stages import cluster_network
 
-    cluster_network(network, out, size, config.build("bn_gaussians", GaussianOptions))
+    cluster_network(network, out, size, config.build("bn_gaussians", GaussianOptions), observed=observed)
+
+
+@command("condition-bn", example="means sat/data/train sat sat bn-means")
+@entry_argument("structure", "bn_structures")
+@click.argument("data", type=EXISTING_FOLDER)
+@click.argument("alignments", type=EXISTING_FOLDER)
+@click.argument("model", type=EXISTING)
+@click.argument("out", type=NEW_FOLDER)
+@sharded
+@configured("bn_effects")
+def condition_bn(
+    structure: str, data: Path, alignments: Path, model: Path, out: Path, config: Config, jobs: JobOptions
+) -> None:
+    """Let a phone's wide context choose the weights, and shift the means, of a model's Gaussians.
+
+    STRUCTURE is an entry of [bn_structures], which lists the variables; [bn] gives the phones' classes. The new model
+    observes them, so it rescores lattices, with rescore-acoustics or as a component, and cannot decode.
+    """
+    from bayesctx.methods.hmm_bn.conditioning import condition_model
+    from bayesctx.methods.hmm_bn.variables import Structure
+
+    condition_model(Structure.named(structure, config), data, alignments, model, out, config, jobs)

@@ -8,10 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesctx.formats.bundle import array_fields
 from bayesctx.formats.ragged import offsets_of
+from bayesctx.lang.phones import PLACES
+from bayesctx.methods.hmm_bn.variables import Structure, Term, variable_tables
+from bayesctx.model.conditioned import ConditionedMixtures, variable_keys
+from bayesctx.model.context import CENTRE, WIDTH
 from bayesctx.model.mixtures import GaussianMixtures
 
 STATE, LEFT, RIGHT, FIRST_SPEAKER_VARIABLE = range(4)  # the columns of a cell
+CLASS_STRUCTURE = Structure(weights=((Term("class", -2), Term("class", 2)),))  # C_L and C_R as one variable
+_RULED_OUT = 1e-26  # the factor of a Gaussian that none of the observed cells has
 
 
 @dataclass(frozen=True)
@@ -45,3 +52,25 @@ class BayesNet:
         weights = np.bincount(self.gaussian, self.cell_weights())
         own = GaussianMixtures(offsets_of(sizes), weights, self.means, self.variances)
         return GaussianMixtures.joined([(own if size else others).of_state(state) for state, size in enumerate(sizes)])
+
+    def observing(self, others: GaussianMixtures, classes: np.ndarray) -> ConditionedMixtures:
+        """P(x | q, c_L, c_R), given each phone's class. The speaker's variables stay hidden.
+
+        A pair of classes that training never saw in a state gets the state's marginal mixture.
+        """
+        marginal, states = self.marginalised(others), self.cells[:, STATE].astype(np.int64)
+        examples = np.zeros(classes.max() + 1, np.int64)  # a phone of each class
+        examples[classes] = PLACES * np.arange(len(classes))
+        windows = np.zeros((len(states), WIDTH), np.int16)
+        windows[:, [CENTRE - 2, CENTRE + 2]] = examples[self.cells[:, [LEFT, RIGHT]]]
+        tables = variable_tables(CLASS_STRUCTURE.weights, classes)
+        keys, rows = np.unique(variable_keys(tables, windows, states)[0], return_inverse=True)
+
+        first = np.full(states.max() + 1, len(self.means))  # each state's first Gaussian
+        np.minimum.at(first, states, self.gaussian)
+        members = self.gaussian - first[states]
+        factors = np.zeros((len(keys), members.max() + 1))
+        np.add.at(factors, (rows, members), self.cell_weights() / marginal.weights[marginal.offsets[states] + members])
+        log_factors = np.log(np.maximum(factors / factors.max(axis=1, keepdims=True), _RULED_OUT), dtype=np.float32)
+        no_shifts = tables[:0], keys[:0], np.zeros((0, self.means.shape[1]), np.float32)
+        return ConditionedMixtures(*array_fields(marginal).values(), tables, keys, log_factors, *no_shifts)

@@ -8,8 +8,12 @@ import numpy as np
 from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.formats.text import some
+from bayesctx.jobs.stage import Stage
 from bayesctx.lang.phones import FILLERS
 from bayesctx.methods.hmm_bn.cluster_gaussians import cluster_gaussians
+from bayesctx.model.context import MONOPHONE
+from bayesctx.search.alignments import AlignedChunk
+from bayesctx.train.tying.context_stats import gather_context_stats, phone_moments
 from bayesctx.train.tying.grow_tree import variance_floor
 
 log = logging.getLogger(__name__)
@@ -38,12 +42,18 @@ def listed_classes(name: str, config: Config, phones: Sequence[str]) -> np.ndarr
     if missing := [phone for phone, number in zip(phones, classes, strict=True) if number < 0]:
         log.warning(
             "The phone classes '%s' lack %s, so classes are found from the data. To give your own, add them to "
-            "[phone_classes] in a --config file and name them with --classes.",
+            "[phone_classes] in a --config file and name them in bn.classes.",
             name,
             some(missing),
         )
         return None
     return classes
+
+
+def classes_by_sound(stage: Stage, chunks: Sequence[AlignedChunk], phone_count: int, count: int) -> np.ndarray:
+    """The steps of a stage that give `found_classes` of aligned speech."""
+    files = gather_context_stats(stage, "phones", chunks, MONOPHONE, 1, phone_count)
+    return found_classes(phone_moments(files)[:, 0], count)
 
 
 def found_classes(moments: np.ndarray, count: int) -> np.ndarray:

@@ -13,16 +13,16 @@ from bayesctx.corpus.datadir import DataDir
 from bayesctx.errors import InputError
 from bayesctx.formats.text import some
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
-from bayesctx.methods.hmm_bn.bayes_net import STATE
+from bayesctx.methods.hmm_bn.bayes_net import CLASS_STRUCTURE, STATE, BayesNet
 from bayesctx.methods.hmm_bn.cell_stats import FORMAT, CellStats, GaussianOptions, ObservedSpeech
-from bayesctx.methods.hmm_bn.phone_classes import found_classes, listed_classes
+from bayesctx.methods.hmm_bn.phone_classes import classes_by_sound, listed_classes
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, model_file
-from bayesctx.model.context import MONOPHONE
+from bayesctx.model.context import ContextCounts
 from bayesctx.search.alignments import AlignedChunk
+from bayesctx.search.other_models import check_apart
 from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.posteriors import mixtures_of
 from bayesctx.train.gmm.retrain import open_aligned
-from bayesctx.train.tying.context_stats import gather_context_stats, phone_moments
 
 log = logging.getLogger(__name__)
 NETWORK_FILE = "network.npz"
@@ -67,10 +67,8 @@ def train_network(
     levels, values = _speaker_variables(data, names, [key for chunk in chunks for key in chunk.features.ids])
 
     def build(stage: Stage) -> None:
-        classes, network = listed, None
-        if classes is None:
-            files = gather_context_stats(stage, "phones", chunks, MONOPHONE, 1, len(model.phones))
-            classes = found_classes(phone_moments(files)[:, 0], options.data_classes)
+        classes = classes_by_sound(stage, chunks, len(model.phones), options.data_classes) if listed is None else listed
+        network = None
         about = {"classes": dict(zip(model.phones, classes.tolist(), strict=True)), "variables": levels}
         for step in (f"pass{number + 1}" for number in range(options.iterations)):
             shared = classes, model_dir.resolve(), network, options.band, gaussians
@@ -80,19 +78,30 @@ def train_network(
             stage.discard(*files)
         assert network
         stage.keep(network, NETWORK_FILE)
-        _save_marginal(stage, model, CellStats.load(network), gaussians, None)
+        _save(stage, model, CellStats.load(network).network(gaussians))
 
     inputs = [*features.files, *archive.files, model_file(model_dir), *(data / f"spk2{name}" for name in names)]
     settings = {"bn": options, "gaussians": gaussians, "classes": listed}
     run_stage("train-bn", out, inputs=inputs, options=settings, build=build, jobs=jobs)
 
 
-def cluster_network(source: Path, out: Path, size: float | Path, options: GaussianOptions) -> None:
-    """The ``cluster-bn`` stage. `size` is the average number of Gaussians in a state of speech, or a model to equal."""
+def cluster_network(
+    source: Path, out: Path, size: float | Path, options: GaussianOptions, *, observed: bool = False
+) -> None:
+    """The ``cluster-bn`` stage. `size` is the average number of Gaussians in a state of speech, or a model to equal.
+
+    With `observed`, the model picks its Gaussians by the classes of the phones at ±2, instead of summing those out.
+    """
     require(isinstance(size, Path) or 1 <= size < np.inf, "gaussians", "1 or more")
-    if source.resolve() == out.resolve():
-        raise InputError("the output would replace an input", out, remedy="Choose another folder.")
+    check_apart([source], out)
     stats, model = CellStats.load(source / NETWORK_FILE), AcousticModel.load(source)
+    classes = None
+    if observed:
+        model, named = CLASS_STRUCTURE.widened(model, source), FORMAT.read(source / NETWORK_FILE).meta["classes"]
+        model = replace(
+            model, seen=ContextCounts(np.zeros(0, np.uint64), np.zeros(0, np.int64))
+        )  # Cells keep no phones.
+        classes = np.array([named[phone] for phone in model.phones])
 
     def build(stage: Stage) -> None:
         states = np.unique(stats.cells[:, STATE])
@@ -104,10 +113,10 @@ def cluster_network(source: Path, out: Path, size: float | Path, options: Gaussi
         if not len(states) <= total <= len(stats.cells):
             limits = len(states) + others, len(stats.cells) + others
             log.warning("%s can have from %d to %d Gaussians, not %d.", source, *limits, total + others)
-        _save_marginal(stage, model, stats, options, total)
+        _save(stage, model, stats.network(options, total), classes)
 
     like = [model_file(size)] if isinstance(size, Path) else []
-    settings = {"gaussians": options, "size": None if like else size}
+    settings = {"gaussians": options, "size": None if like else size, **({"observed": True} if observed else {})}
     inputs = [source / NETWORK_FILE, model_file(source), *like]
     run_stage("cluster-bn", out, inputs=inputs, options=settings, build=build)
 
@@ -155,11 +164,10 @@ def _add_up(files: Sequence[Path], step: str, about: Mapping[str, object], data:
     log.info("%s: %d cells; log-likelihood %.3f a frame, with transitions.", step, len(total.cells), fit)
 
 
-def _save_marginal(
-    stage: Stage, model: AcousticModel, stats: CellStats, options: GaussianOptions, total: int | None
-) -> None:
-    network = stats.network(options, total)
-    outputs = network.marginalised(mixtures_of(model, stage.out))
+def _save(stage: Stage, model: AcousticModel, network: BayesNet, classes: np.ndarray | None = None) -> None:
+    """The model with the network's outputs. Given each phone's class, it observes those of its context."""
+    others = mixtures_of(model, stage.out)
+    outputs = network.marginalised(others) if classes is None else network.observing(others, classes)
     save_trained(replace(model, outputs=outputs), stage.out / MODEL_FILE, "marginalise")
-    average = len(network.means) / len(np.unique(stats.cells[:, STATE]))
+    average = len(network.means) / len(np.unique(network.cells[:, STATE]))
     log.info("%d Gaussians; %.1f in an average state of speech.", outputs.gaussian_count, average)

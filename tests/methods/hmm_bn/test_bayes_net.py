@@ -44,3 +44,27 @@ def test_the_marginal_mixture_is_equations_4_and_5(seed, variables, all_seen, ti
         density, covered = summed_directly(net, state, x)
         np.testing.assert_allclose(scores[state], np.log(density if all_seen else density / covered), atol=1e-4)
     np.testing.assert_allclose(scores[1], norm.logpdf(x, 0.5, np.sqrt(2)).sum(axis=1), atol=1e-4)
+
+
+@given(st.integers(0, 1000))
+def test_with_the_classes_observed_only_the_speaker_s_variable_is_summed_out(seed):
+    random, classes = np.random.default_rng(seed), np.array([2, 2, 1, 0, 1])
+    cells = np.array([cell for cell in itertools.product((0, 2), range(3), range(2), range(2)) if cell[1:3] != (0, 0)])
+    gaussian = np.unique(3 * cells[:, 0] + random.integers(3, size=len(cells)), return_inverse=True)[1]
+    shape, counts = (gaussian.max() + 1, 2), random.uniform(1, 50, len(cells))
+    net = BayesNet(cells, counts, gaussian, random.normal(size=shape), random.uniform(0.5, 2, shape))
+    x, pairs = random.normal(size=(7, 2)), list(itertools.product(range(5), range(5)))
+    windows = np.array([[-1, 4 * left + 1, 8, 8, 8, 4 * right + 3, -1] for left, right in pairs], np.int16)
+
+    mixtures, paths = net.observing(OTHERS, classes).observed(windows, np.tile([2, 1, -1], (len(pairs), 1)))
+    marginal = net.marginalised(OTHERS).score(x, np.array([2, 1]))
+    for (left, right), path in zip(pairs, paths, strict=True):
+        own, expected = (
+            np.flatnonzero((cells[:, :3] == [2, classes[left], classes[right]]).all(axis=1)),
+            marginal.copy(),
+        )
+        if len(own):
+            densities = norm.pdf(x[:, None], net.means[gaussian[own]], np.sqrt(net.variances[gaussian[own]]))
+            expected[0] = np.log(densities.prod(axis=2) @ np.bincount(cells[:, 3], counts) / counts.sum())
+        np.testing.assert_allclose(mixtures.score(x, path[:2]), expected, atol=1e-4)
+        assert path[2] == -1

@@ -4,37 +4,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.evaluate.scoring import score_files
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.lang.phones import FILLERS, PLACES
-from bayesctx.methods.hmm_bn.cell_stats import FORMAT, CellStats
+from bayesctx.methods.hmm_bn.cell_stats import FORMAT, CellStats, GaussianOptions
 from bayesctx.methods.hmm_bn.phone_classes import found_classes, listed_classes
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import phone_windows
 from bayesctx.search.alignments import AlignmentArchive, read_alignments
+from bayesctx.search.segments import score_segments
 
 CLASSES = {"<sil>": 3, "<spn>": 3, "a": 0, "i": 0, "u": 0, "k": 1, "s": 1, "m": 2}
-
-
-@pytest.fixture
-def run(cli, tiny_work, tmp_path, monkeypatch):
-    """Runs a command line in a folder that links to the tiny corpus and its baseline; gives its messages."""
-    monkeypatch.chdir(tmp_path)
-    for name in ("data", "tri"):
-        Path(name).symlink_to(tiny_work / name)
-    Path("classes.toml").write_text('[phone_classes]\ntiny = ["a i u", "k s", "m"]\n')
-    monkeypatch.setenv("BAYESCTX_CONFIG", "data/settings.toml:classes.toml")
-    monkeypatch.setenv("BAYESCTX_NJ", "1")
-
-    def call(line, *, fails=False):
-        status, _, errors = cli(*line.split())
-        assert bool(status) == fails, errors
-        return errors
-
-    return call
 
 
 def test_without_a_band_each_cell_holds_its_aligned_frames(run):
@@ -78,6 +62,28 @@ def test_a_network_is_trained_clustered_and_decoded_on_the_triphone_graph(run):
         score_files(Path("data/dev"), Path(name, "hyp.txt")).total for name in ("bn4/dev", "tri/lattices_dev")
     )
     assert ours.errors <= baseline.errors + 0.1 * baseline.words
+
+
+def test_after_clustering_the_classes_can_be_observed_or_em_can_go_on(run):
+    run("train-bn --classes tiny --iterations 1 data/train tri tri bn")
+    run("cluster-bn --gaussians 3 bn hidden")
+    run("cluster-bn --gaussians 3 --observed bn observed")
+    run("train-mixtures --refine data/train tri hidden em")
+    models = [AcousticModel.load(Path(name)) for name in ("hidden", "observed", "em")]
+    speech = AlignmentArchive.open(Path("tri")).chunks(FeatureSet.open("data/train"))[0].load()
+    hidden, observed, em = (score_segments(each, speech.frames, speech.segments, speech.durations) for each in models)
+    assert all(np.array_equal(each.outputs.offsets, models[0].outputs.offsets) for each in models)
+    assert em.frame_scores.mean() > hidden.frame_scores.mean()
+
+    # With its classes observed, a frame of speech is scored by its cell's one Gaussian.
+    stats = CellStats.load(Path("bn/network.npz"))
+    net = stats.network(Config.load().build("bn_gaussians", GaussianOptions), 3 * len(set(stats.cells[:, 0])))
+    for row in np.flatnonzero(speech.segments.windows[:, 3] >= FILLERS * PLACES)[:20]:
+        window, first = speech.segments.windows[row], speech.segments.starts[row]
+        left, right = (CLASSES[models[0].phones[phone // PLACES]] for phone in window[[1, 5]])
+        [own] = net.gaussian[(net.cells == [models[0].tying.paths(window)[0, 0], left, right]).all(axis=1)]
+        expected = norm.logpdf(speech.frames[first], net.means[own], np.sqrt(net.variances[own])).sum()
+        assert observed.frame_scores[first] == pytest.approx(expected, abs=0.01)
 
 
 def test_a_state_that_the_data_lacks_keeps_its_mean_and_variance(run):
