@@ -14,7 +14,8 @@ from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat, array_fields, prefixed
 from bayesctx.formats.text import some
 from bayesctx.graph.checks import check_graph
-from bayesctx.graph.graph import Graph, cross_word_arcs, expand
+from bayesctx.graph.graph import Graph, expand
+from bayesctx.graph.neighbours import cross_word_arcs, stand_ins_for
 from bayesctx.graph.phone_graph import Vocabulary, spell_out
 from bayesctx.jobs.memory import available_bytes
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
@@ -66,7 +67,8 @@ class DecodingGraph:
             remedy = "Decode with a triphone or narrower model, and rescore with this one."
             raise InputError(f"the context {model.context.name} is too wide for a first pass", remedy=remedy)
         vocabulary = Vocabulary.of(lang, _lexicon_ids(lang, lm))
-        between_words = cross_word_arcs(vocabulary) if model.context.left else 0
+        stand_ins = stand_ins_for(vocabulary, model.tying)
+        between_words = cross_word_arcs(vocabulary, stand_ins) if model.context.left else 0
         if isinstance(lm, Grammar):  # Pruning would change its sentences.
             _check_memory(lm.size, between_words, "Make the grammar smaller, or give the job more memory.")
             lm = lm.or_nothing()
@@ -77,7 +79,7 @@ class DecodingGraph:
             first_pass = lm.pruned(options.max_ngrams)
         phones = spell_out(first_pass.arrays, first_pass.start, vocabulary, options.word_penalty)
         digests = _digest(model.tying), _lm_digest(lm)
-        return cls(expand(phones, model.tying), vocabulary, lm, options.word_penalty, *digests)
+        return cls(expand(phones, model.tying, stand_ins), vocabulary, lm, options.word_penalty, *digests)
 
     @property
     def grammar(self) -> Grammar | None:
@@ -87,7 +89,7 @@ class DecodingGraph:
     def under(self, grammar: Grammar, tying: Tying) -> "DecodingGraph":
         """The graph for a result of `Grammar.after`, which has the same words and arcs as this one's grammar."""
         phones = spell_out(grammar.arrays, grammar.start, self.vocabulary, self.word_penalty)
-        return replace(self, graph=expand(phones, tying), lm=grammar)
+        return replace(self, graph=expand(phones, tying, stand_ins_for(self.vocabulary, tying)), lm=grammar)
 
     def check_model(self, model: AcousticModel, source: Path | None) -> None:
         """Refuse a model with another tying."""
@@ -147,9 +149,8 @@ def make_grammar_graph(
 
     def build(stage: Stage) -> None:
         remedy = "Correct the grammar, or add to the lexicon and run 'prepare-lang' again."
-        DecodingGraph.build(lang, compile_grammar(in_words_of(network, lang), lang, remedy), model, options).save(
-            stage.out
-        )
+        grammar = compile_grammar(in_words_of(network, lang), lang, remedy)
+        DecodingGraph.build(lang, grammar, model, options).save(stage.out)
 
     inputs = [lang_dir / "lang.npz", *network.files, model_file(model_dir)]
     run_stage("make-graph", out, inputs=inputs, options={"graph": options, "rules": list(source.rules)}, build=build)

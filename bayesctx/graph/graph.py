@@ -12,7 +12,7 @@ three steps.
 3. Each state gets a level, such that free arcs always lead to a higher one, and each free arc notes the next phone.
 
 Between words, every pair of phones that can end a word meets every phone that can begin one. That part of the graph
-grows quickly with the size of the phone set.
+grows quickly with the size of the phone set, unless the stand-ins of `neighbours.py` hold it back.
 """
 
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesctx.graph.neighbours import NO_STAND_INS
 from bayesctx.graph.phone_graph import (
     ARC_LABEL,
     ARC_PHONE,
@@ -27,7 +28,6 @@ from bayesctx.graph.phone_graph import (
     NO_LABEL,
     NO_PHONE,
     PhoneGraph,
-    Vocabulary,
     add_costs,
 )
 from bayesctx.kernels import inlined, kernel
@@ -62,9 +62,9 @@ class Graph:
     unit_paths: np.ndarray  # (U, longest path) int32 tied states
 
 
-def expand(phones: PhoneGraph, tying: Tying) -> Graph:
+def expand(phones: PhoneGraph, tying: Tying, stand_ins: np.ndarray = NO_STAND_INS) -> Graph:
     """Put every phone in its context, and merge the arcs that leave a state with the same unit."""
-    offsets, arcs, costs, windows = _in_context(phones, tying.context.left, max(tying.context.right, 1))
+    offsets, arcs, costs, windows = _in_context(phones, tying.context.left, max(tying.context.right, 1), stand_ins)
     unit_phones, unit_paths, unit_of_window = _find_units(windows, tying)
     del windows  # With a large phone set these take as much memory as the arcs.
     states, arcs, labels = _merge_units(offsets, arcs, costs, unit_of_window, len(unit_phones))
@@ -73,19 +73,7 @@ def expand(phones: PhoneGraph, tying: Tying) -> Graph:
     return Graph(states, arcs, labels, unit_phones.astype(np.int16), unit_paths)
 
 
-def cross_word_arcs(vocabulary: Vocabulary) -> int:
-    """About how many arcs a triphone graph needs so that any word may follow any other.
-
-    The last two phones of each word meet every first phone, and the first two meet every last phone.
-    """
-    phones = vocabulary.pron_phones.astype(np.int64)
-    first, last = vocabulary.pron_offsets[:-1], vocabulary.pron_offsets[1:] - 1
-    openings = np.unique(phones[first] << 16 | phones[np.minimum(first + 1, last)])
-    endings = np.unique(phones[last] << 16 | phones[np.maximum(last - 1, first)])
-    return len(endings) * len(np.unique(phones[first])) + len(openings) * len(np.unique(phones[last]))
-
-
-def _in_context(phones: PhoneGraph, left: int, right: int) -> list[np.ndarray]:
+def _in_context(phones: PhoneGraph, left: int, right: int, stand_ins: np.ndarray) -> list[np.ndarray]:
     """Run `_add_context` with more room until its work fits.
 
     Arcs and states have separate limits. A large phone set has many times more arcs but hardly more states, and room
@@ -94,7 +82,8 @@ def _in_context(phones: PhoneGraph, left: int, right: int) -> list[np.ndarray]:
     max_arcs = len(phones.costs) * (3 if len(phones.costs) > 1_000_000 else 6) + 128
     max_states = max_arcs // 2
     while True:
-        outcome, *results = _add_context(max_arcs, max_states, min(max_states, _REMEMBERED_MOVES), phones, left, right)
+        remembered = min(max_states, _REMEMBERED_MOVES)
+        outcome, *results = _add_context(max_arcs, max_states, remembered, phones, left, right, stand_ins)
         if outcome == _FITTED:
             return results
         del results
@@ -133,7 +122,9 @@ def _extend(strings: np.ndarray, counts: np.ndarray, string: int, phone: int) ->
 
 
 @kernel
-def _add_context(max_arcs: int, max_states: int, remembered: int, phones: Any, left: int, right: int) -> Any:
+def _add_context(
+    max_arcs: int, max_states: int, remembered: int, phones: Any, left: int, right: int, stand_ins: np.ndarray
+) -> Any:
     """Make a state for each phone-graph state and *history*, the last left + right phones, breadth first.
 
     A *move* is a history followed by one more phone. It gives a window, or NO_UNIT at the very start, and the next
@@ -182,6 +173,8 @@ def _add_context(max_arcs: int, max_states: int, remembered: int, phones: Any, l
                     moves[move_count, _MOVE_WINDOW] = NO_UNIT if recent[left] == NO_PHONE else move_count
                     if left == 1 and 0 <= recent[2] < FILLERS * PLACES:
                         recent[1] = SILENCE  # A filler ignores its neighbour, so paths can meet a phone sooner.
+                    elif left == 1 and len(stand_ins):
+                        recent[1] = stand_ins[recent[2] // PLACES, max(recent[1], SILENCE)]
                     string = 0
                     for index in range(1, len(recent)):
                         string = _extend(strings, counts, string, recent[index])

@@ -55,7 +55,7 @@ class ContextStats:
 def gather_context_stats(
     stage: Stage, step: str, chunks: Sequence[AlignedChunk], context: Context, positions: int, phone_count: int
 ) -> list[Path]:
-    """One file of statistics for each chunk, for `phone_moments` and `stats_of_phone`."""
+    """One file of statistics for each chunk, for `phone_moments` and `stats_of_phones`."""
     return stage.map(step, _gather, [_GatherTask(chunk, context, positions, phone_count) for chunk in chunks])
 
 
@@ -64,16 +64,23 @@ def phone_moments(files: Sequence[Path]) -> np.ndarray:
     return sum((_FORMAT.read(file)["totals"] for file in files[1:]), _FORMAT.read(files[0])["totals"].copy())
 
 
-def stats_of_phone(files: Sequence[Path], phone: int) -> ContextStats:
-    """The contexts of one centre phone, from all chunks."""
+def stats_of_phones(files: Sequence[Path], phones: range) -> list[ContextStats]:
+    """The contexts of each of some consecutive centre phones, from all chunks."""
     parts: list[ContextStats] = []
     for file in files:
         bundle = _FORMAT.read(file)
-        own = slice(*bundle["phone_offsets"][phone : phone + 2])
+        own = slice(*bundle["phone_offsets"][[phones.start, phones.stop]])
         parts.append(ContextStats(*(bundle[name][own].copy() for name in ("windows", "moments", "segments"))))
         if sum(len(part.windows) for part in parts[1:]) > _MERGE_AT:
             parts = [ContextStats.merged(parts)]
-    return ContextStats.merged(parts)
+    whole = ContextStats.merged(parts)
+    cuts = np.searchsorted(whole.windows[:, CENTRE] // PLACES, phones[1:])
+    return list(map(ContextStats, *(np.split(array, cuts) for array in (whole.windows, whole.moments, whole.segments))))
+
+
+def stats_of_phone(files: Sequence[Path], phone: int) -> ContextStats:
+    """The contexts of one centre phone."""
+    return stats_of_phones(files, range(phone, phone + 1))[0]
 
 
 def _distinct(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ of squares. Those are gathered once for every context. Splitting n frames into n
 
 and growth is greedy: it always makes the split that gains most and leaves `min_frames` on both sides.
 
-Each phone's trees grow in a shard of their own, to more leaves than they will keep. `best_splits` then takes the best
+Each phone's trees grow by themselves, in shards, to more leaves than they will keep. `best_splits` then takes the best
 splits of all phones, up to the number of states wanted. That gives the trees that one queue for all phones would.
 """
 
@@ -27,6 +27,7 @@ import numpy as np
 from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat
+from bayesctx.formats.ragged import stack_records, unstack_record
 from bayesctx.formats.text import some
 from bayesctx.jobs.stage import Stage
 from bayesctx.kernels import kernel
@@ -38,12 +39,13 @@ from bayesctx.model.tree import LEAF, DecisionTree
 from bayesctx.search.alignments import AlignedChunk
 from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.moments import mean_and_variance, spread_of_row
-from bayesctx.train.tying.context_stats import ContextStats, gather_context_stats, phone_moments, stats_of_phone
+from bayesctx.train.tying.context_stats import ContextStats, gather_context_stats, phone_moments, stats_of_phones
 from bayesctx.train.tying.questions import find_phone_sets, position_dependent_sets
 
 log = logging.getLogger(__name__)
 _QUESTIONS = BundleFormat("questions", 1)
 _SPLITS = BundleFormat("tree splits", 1)
+_MOST_SHARDS = 64  # Each must read all the questions, which grow with the square of the number of phones.
 _RANDOM_SHARE = 0.25  # of the questions, offered at each node of a randomised tree
 
 
@@ -95,23 +97,22 @@ def grow_tree(
     questions = stage.once(
         f"{step}-questions", lambda path: _write_questions(path, files, phones, chunks[0].features.path)
     )
-    grown = stage.map(
-        f"{step}-split",
-        _split_phone,
-        [_SplitTask(files, questions, phone, context, options, frame_shift) for phone in range(len(phones))],
-    )
+    shares = [range(own[0], own[-1] + 1) for own in np.array_split(range(len(phones)), min(len(phones), _MOST_SHARDS))]
+    tasks = [_SplitTask(files, questions, share, context, options, frame_shift) for share in shares]
+    grown = stage.map(f"{step}-splits", _split_phones, tasks)
     stage.discard(*files)
 
     def assemble(path: Path) -> None:
-        shared, parts = _QUESTIONS.read(questions), [dict(_copied(file)) for file in grown]
+        shared, parts = _QUESTIONS.read(questions), [part for file in grown for part in _records(file)]
         seen = ContextCounts.merged([ContextCounts(part.pop("keys"), part.pop("counts")) for part in parts])
         wanted = options.state_count(shared["totals"][..., 0].sum() * frame_shift, len(phones))
         tree, moments = best_splits([Splits(**part) for part in parts], context, shared["sets"], wanted)
         outputs = single_gaussians(moments, shared["totals"].sum(axis=(0, 1)))
         if context.offsets and len(moments) == options.positions * len(phones):
-            remedy = "raise --states" if wanted <= len(moments) else "lower --min-frames or add speech"
+            reason = f"no question leaves {options.min_frames} frames on both sides. Lower --min-frames, or add speech"
+            reason = f"only {wanted} were asked for. Raise --states" if wanted <= len(moments) else reason
             log.warning(
-                "%s: no state was split, so the model has only the %d of monophones; %s.", step, len(moments), remedy
+                "%s: no state was split, so the model has only the %d of monophones: %s.", step, len(moments), reason
             )
         self_loop = np.full(len(moments), 0.5)
         save_trained(AcousticModel(phones, chunks[0].features.settings, tree, outputs, self_loop, seen), path, step)
@@ -141,14 +142,17 @@ def split_phone(
 ) -> Splits:
     """Make up to `limit` splits in one phone's trees, always the one that gains the most likelihood."""
     random = np.random.default_rng([options.seed, phone])
-    holds = np.ascontiguousarray(sets.T)
+    # Of a large phone set, few phones ever stand beside this one, so only those are numbered.
+    met, numbers = np.unique(stats.windows % sets.shape[1], return_inverse=True)
+    windows, holds = numbers.reshape(stats.windows.shape).astype(np.int16), np.ascontiguousarray(sets[:, met].T)
     nodes: list[np.ndarray] = []
     queue: list[tuple[float, int, int, int, int, np.ndarray]] = []
 
     def add_node(position: int, rows: np.ndarray) -> None:
-        offered = random.random((len(columns), len(sets))) < (_RANDOM_SHARE if options.seed else 1)
+        shape = len(columns), len(sets)
+        offered = random.random(shape) < _RANDOM_SHARE if options.seed else np.ones(shape, np.bool_)
         gain, column, question, total = _best_question(
-            stats.windows, stats.moments, rows, position, columns, holds, offered, options.min_frames, floor
+            windows, stats.moments, rows, position, columns, holds, offered, options.min_frames, floor
         )
         if gain > 0:
             heapq.heappush(queue, (-gain, len(nodes), column, question, position, rows))
@@ -192,10 +196,11 @@ def best_splits(
     return DecisionTree(context, np.array(roots, np.int32), sets, nodes), np.concatenate(moments)[is_leaf]
 
 
-def _copied(file: Path) -> dict[str, np.ndarray]:
-    return {
-        name: array.copy() for name, array in _SPLITS.read(file).arrays.items()
-    }  # A memory-mapped array would keep its file open.
+def _records(file: Path) -> list[dict[str, np.ndarray]]:
+    """Each phone's results in a shard's file. They are copied, since a memory-mapped array keeps its file open."""
+    bundle = _SPLITS.read(file)
+    arrays = {name: array.copy() for name, array in bundle.arrays.items()}
+    return [unstack_record(arrays, index) for index in range(bundle.meta["phones"])]
 
 
 def check_coverage(counts: np.ndarray, phones: tuple[str, ...], data: Path) -> None:
@@ -217,23 +222,23 @@ def _write_questions(path: Path, files: Sequence[Path], phones: tuple[str, ...],
 class _SplitTask(NamedTuple):
     files: Sequence[Path]  # of context statistics
     questions: Path
-    phone: int
+    phones: range
     context: Context
     options: TreeOptions
     frame_shift: float
 
 
-def _split_phone(task: _SplitTask, path: Path) -> None:
-    shared, stats = _QUESTIONS.read(task.questions), stats_of_phone(task.files, task.phone)
+def _split_phones(task: _SplitTask, path: Path) -> None:
+    shared, columns, records = _QUESTIONS.read(task.questions), CENTRE + np.array([0, *task.context.offsets]), []
     everything = shared["totals"].sum(axis=(0, 1))
-    share = shared["totals"][task.phone, :, 0].sum() / everything[0]
-    limit = round(
-        task.options.state_count(everything[0] * task.frame_shift, len(shared["totals"])) * (0.01 + 3 * share)
-    )  # well above what the phone will keep
-    columns = CENTRE + np.array([0, *task.context.offsets])
-    splits = split_phone(stats, columns, shared["sets"], variance_floor(everything), limit, task.options, task.phone)
-    seen = ContextCounts.of(stats.windows, stats.segments)
-    _SPLITS.write(path, vars(splits) | vars(seen))
+    wanted = task.options.state_count(everything[0] * task.frame_shift, len(shared["totals"]))
+    floor = variance_floor(everything)
+    for phone, stats in zip(task.phones, stats_of_phones(task.files, task.phones), strict=True):
+        share = shared["totals"][phone, :, 0].sum() / everything[0]
+        limit = round(wanted * (0.01 + 3 * share))  # well above what the phone will keep
+        splits = split_phone(stats, columns, shared["sets"], floor, limit, task.options, phone)
+        records.append(vars(splits) | vars(ContextCounts.of(stats.windows, stats.segments)))
+    _SPLITS.write(path, stack_records(records), {"phones": len(records)})
 
 
 @kernel
@@ -241,7 +246,7 @@ def _best_question(
     windows: np.ndarray, moments: np.ndarray, rows: np.ndarray, position: int, columns: np.ndarray,
     holds: np.ndarray, offered: np.ndarray, min_frames: int, floor: np.ndarray,
 ) -> Any:  # fmt: skip
-    """The best (gain, column, set) for these rows, and their total. `holds` is the tree's `sets`, transposed."""
+    """The best (gain, column, set) for these rows, and their total. `holds[phone, set]` tells if a set has a phone."""
     width = moments.shape[2]
     by_phone, total, rest = np.zeros((len(columns), len(holds), width)), np.zeros(width), np.empty(width)
     for row in rows:
