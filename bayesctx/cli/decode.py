@@ -94,16 +94,27 @@ def make_nbest(lattices: Path, out: Path, config: Config, jobs: JobOptions) -> N
 @click.argument("lists", type=EXISTING_FOLDER)
 @click.argument("model", type=EXISTING)
 @click.argument("out", type=NEW_FOLDER)
+@click.option(
+    "--reach",
+    type=click.IntRange(1, 3),
+    default=1,
+    help="Expand the lattices at least this far, so that a narrow model is compared with a wide one on the same ones.",
+)
 @sharded
-def rescore_acoustics(data: Path, lists: Path, model: Path, out: Path, jobs: JobOptions) -> None:
-    """Give lattices or N-best lists the acoustic scores of another triphone model.
+@configured("segments")
+def rescore_acoustics(
+    data: Path, lists: Path, model: Path, out: Path, reach: int, config: Config, jobs: JobOptions
+) -> None:
+    """Give lattices or N-best lists the acoustic scores of another model.
 
     This is far quicker than decoding, but the words and the phones' times stay those that the first model found.
+    For a model wider than triphones, lattices are first pruned and expanded until each phone has one context.
     DATA may be a part of what was decoded. OUT/hyp.txt has the best words.
     """
-    from bayesctx.search import other_models
+    from bayesctx.rescore import acoustics
+    from bayesctx.rescore.expand import SegmentOptions
 
-    other_models.rescore_acoustics(data, lists, model, out, jobs)
+    acoustics.rescore_acoustics(data, lists, model, out, reach, config.build("segments", SegmentOptions), jobs)
 
 
 @command("choose-lattices", example="women/lattices_dev men/lattices_dev parallel/lattices_dev")
