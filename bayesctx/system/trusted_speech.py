@@ -1,16 +1,20 @@
 """The part of some transcribed speech that a system may learn from: where the audio and the text agree for a while."""
 
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesctx.align.matching import GAP, Said
 from bayesctx.features.speech import Speech, runs
+from bayesctx.formats.ragged import offsets_of
 from bayesctx.lang.phones import NOISE, SILENCE
 
-_LEAST_RUN = 4  # words in a row, in a text that is not found whole; fewer may fit by chance
-_LEAST_MARGIN = 0.0
+_LEAST_RUN = 3  # trusted words in a row; fewer may fit by chance
+# About nine in ten phones of the right words beat the garbage model, even in a strong accent, and half of wrong ones.
+_LEAST_FIT, _NEAR_PHONES = 0.7, 10
+_NOISE_SECONDS = 0.3
 _PAUSE_SECONDS = 1.0  # of silence that is kept on each side of the words
 _STRETCH_SECONDS = 10.0  # a longer stretch ends at its next pause
 
@@ -24,21 +28,24 @@ class Stretch(NamedTuple):
     ends: np.ndarray  # (n,) frames from `start`
 
 
-def without_doubtful_words(matched: Sequence[Said], word_count: int) -> list[Said]:
+def without_doubtful_words(matched: Sequence[Said], word_count: int, speech: Speech) -> list[Said]:
     """What the aligner found for a text of `word_count` words, with each word that is not to be trusted made a gap.
 
-    A *mismatch* is speech that the text lacks, text that the audio lacks, or a word with no pronunciation. The word on
-    each side of one is doubtful, since it may have stretched over it. So is a short run of words between mismatches,
-    and any run that fits worse than the garbage model.
+    A *mismatch* is speech that the text lacks, text that the audio lacks, a word with no pronunciation, or a word
+    around which too many phones fit worse than the garbage model. The word on each side of a mismatch is doubtful too,
+    since it may have stretched over it, and so are a few words between two mismatches.
     """
-    words = np.array([GAP if NOISE in said.phones else said.word for said in matched], np.int64)
-    is_trusted, chain = np.zeros(len(words), np.bool_), np.concatenate([[-1], words, [word_count]])
-    is_linked = np.diff(chain) == 1  # whether each word, and then the text's end, directly follows the word before
-    is_linked[1:] &= words != GAP
-    for first, last in runs(is_linked[:-1] & is_linked[1:]):
-        is_whole = last - first == word_count
-        is_long = last - first + (first > 0) + (last < len(words)) >= _LEAST_RUN
-        is_trusted[first:last] = (is_whole or is_long) and _margin(matched[first:last]) > _LEAST_MARGIN
+    matched = list(_without_noises(matched, speech.frames_in(_NOISE_SECONDS)))
+    is_word = np.array([said.word != GAP and NOISE not in said.phones for said in matched], np.bool_)
+    if is_word.any():
+        is_word[is_word] = (
+            _fit_around([said for said, kept in zip(matched, is_word, strict=True) if kept]) >= _LEAST_FIT
+        )
+    positions = [-1, *(said.word if kept else np.nan for said, kept in zip(matched, is_word, strict=True)), word_count]
+    follows = np.diff(positions) == 1  # whether each word, and then the text's end, comes right after the word before
+    is_trusted = np.zeros(len(matched), np.bool_)
+    for first, last in runs(follows[:-1] & follows[1:]):
+        is_trusted[first:last] = last - first >= min(_LEAST_RUN, word_count)
     return [said if trusted else _as_gap(said) for said, trusted in zip(matched, is_trusted, strict=True)]
 
 
@@ -69,9 +76,20 @@ def stretches(matched: Sequence[Said], speech: Speech) -> Iterator[Stretch]:
         heard_until = last
 
 
-def _margin(run: Sequence[Said]) -> float:
-    """By how much the words' log-likelihood exceeds the garbage model's, per frame."""
-    return sum(said.margins.sum() for said in run) / sum(said.bounds[-1] - said.bounds[0] for said in run)
+def _without_noises(matched: Sequence[Said], longest: int) -> Iterator[Said]:
+    """A gap too short for words is a breath or a click. It counts as a pause, which is what it should be heard as."""
+    for is_gap, group in groupby(matched, lambda said: said.word == GAP):
+        run = list(group)
+        if not is_gap or sum(said.bounds[-1] - said.bounds[0] for said in run) > longest:
+            yield from run
+
+
+def _fit_around(words: Sequence[Said]) -> np.ndarray:
+    """(W,) the share of the phones in and near each word that fit better than the garbage model."""
+    fitting = np.append(0, np.cumsum(np.concatenate([said.margins > 0 for said in words])))
+    offsets = offsets_of([len(said.phones) for said in words])
+    first, last = np.maximum(offsets[:-1] - _NEAR_PHONES, 0), np.minimum(offsets[1:] + _NEAR_PHONES, offsets[-1])
+    return (fitting[last] - fitting[first]) / (last - first)
 
 
 def _as_gap(said: Said) -> Said:
