@@ -29,6 +29,7 @@ _ROUND_NODES = 32  # Each new shape of matrix is compiled afresh, so there shoul
 _ROWS_AT_ONCE = 8  # of the softmax, so that they stay in the processor's cache
 _LONGEST = 1024  # tokens that are read together; a longer sentence starts afresh
 _ROOT = -1
+_ROUNDING = 0.05  # of the logits' spread, which is more than bfloat16 causes
 _CAPITAL_ADVANTAGE = 2
 _CAUSAL = "Give a model that predicts the next token, such as openai-community/gpt2."
 
@@ -49,10 +50,9 @@ class CausalModel:
             raise InputError(cause, pretrained.name, remedy=_CAUSAL)
         self._start = int(starts[0])
         self._longest = max(min(getattr(config, "max_position_embeddings", _LONGEST), _LONGEST), 2)
-        self._model = model.to(self._device, torch.float32).eval()
+        self._model = model.to(self._device, working_type(options.precision, self._device)).eval()
         self._check_causal(pretrained)
         self._reads_trees = self._can_read_trees()
-        self._model.to(working_type(options.precision, self._device))
         self._likely_case = functools.lru_cache(100_000)(self._likelier_case)
 
     def costs(self, sentences: Sequence[Sequence[str]], case: str, horizon: int) -> np.ndarray:
@@ -142,17 +142,18 @@ class CausalModel:
     def _check_causal(self, pretrained: Pretrained) -> None:
         """The library also loads a model like BERT as a causal one, though it reads the words that it predicts."""
         first, second = (self._logits([(_ROOT, self._start), (0, token)], as_tree=False)[0] for token in (1, 2))
-        if not torch.allclose(first, second, rtol=1e-5, atol=1e-5):
+        if not torch.allclose(first, second, rtol=1e-4, atol=1e-4):
             raise InputError("this is not a causal language model", pretrained.name, remedy=_CAUSAL)
 
     def _can_read_trees(self) -> bool:
         """Some models ignore the mask or the positions, or refuse them. They read one sentence at a time."""
-        chain = self._logits([(_ROOT, self._start), (0, 3)], as_tree=False)[-1]
+        root, siblings = (_ROOT, self._start), [(0, 1)] * (_ROUND_NODES - 2)
+        chain = self._logits([root, (0, 2)], as_tree=False)[-1].float()
         try:
-            tree = self._logits([(_ROOT, self._start), (0, 1), (1, 2), (0, 3)], as_tree=True)[-1]
+            tree = self._logits([root, *siblings, (0, 2)], as_tree=True)[-1].float()
         except Exception:  # Each kind of model refuses in its own way.
             return False
-        return torch.allclose(tree, chain, rtol=1e-3, atol=1e-3 * float(chain.std()))
+        return bool((tree - chain).std() < _ROUNDING * chain.std())
 
 
 def _log_sum_exp(logits: torch.Tensor) -> torch.Tensor:

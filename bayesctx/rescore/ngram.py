@@ -94,6 +94,8 @@ class RescoringLm:
             else:
                 max_arcs = max_arcs * 2 // 3
                 lattice = lattice.pruned(lattice.costs(weights), _ANY_BEAM, max_arcs)
+        if max_arcs * self.options.max_growth < limit:
+            log.info("A lattice was pruned to %d arcs, to stay within max_growth.", len(lattice.source))
         ranking = np.argsort(node, kind="stable")
         number, share = np.argsort(ranking), self.options.share
         source, target = number[arcs[:, _SOURCE]], number[arcs[:, _TARGET]]

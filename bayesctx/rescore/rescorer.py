@@ -34,8 +34,8 @@ class Rescorer:
     ) -> None:
         """Settings with a sentence weight also need a `scorer`, and the `words` that the lattices number."""
         if settings.sentences and not (scorer and words):
-            remedy = "Run 'bayesctx rescore' with --sentence-scores."
-            raise InputError("these settings need scores of whole sentences from another program", remedy=remedy)
+            remedy = "Use System.load for a finished system, or run 'bayesctx rescore' with --sentence-scores."
+            raise InputError("these settings need scores of whole sentences", remedy=remedy)
         self.words, self.scorer = words, scorer
         if missing := [name for name in settings.components if name not in components]:
             raise InputError(f"the settings need the components {', '.join(missing)}", remedy="Give their models.")
@@ -55,7 +55,7 @@ class Rescorer:
             raise InputError("these settings name no model", system, remedy="Tune the system again with --model.")
         components = {name: AcousticModel.load(folder / path) for name, path in paths["components"].items()}
         baseline = AcousticModel.load(folder / paths["model"])
-        if not (settings.sentences and settings.sentences.lm):
+        if not (settings.sentences and settings.sentences.lm and "lists" in paths):
             return cls(settings, baseline, components)
         scorer = SentenceScorer(settings.sentences.lm, Config.load().build("device", DeviceOptions))
         return cls(settings, baseline, components, LatticeArchive.open(folder / paths["lists"]).words, scorer)

@@ -35,7 +35,7 @@ def plain_costs(model, numbers, words):
         return -model(tokens[None]).logits[0].log_softmax(1)[torch.arange(len(words)), tokens[1:]].numpy()
 
 
-@pytest.mark.parametrize(("kind", "reads_trees"), [("gpt2", True), ("llama", True), ("bloom", False)])
+@pytest.mark.parametrize(("kind", "reads_trees"), [("gpt2", True), ("llama", True), ("mpt", False), ("bloom", False)])
 def test_shared_prefixes_give_the_costs_of_each_sentence_alone(tmp_path, monkeypatch, kind, reads_trees):
     model, numbers = save_tiny_lm(tmp_path, kind, **({"intermediate_size": 32} if kind == "llama" else {}))
     sentences = [*SENTENCES, *np.random.default_rng(0).choice(WORDS[:3], (20, 5)).tolist()]

@@ -13,14 +13,15 @@ from bayesctx.evaluate.wer import count_errors
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.rescore.settings import Settings
 
-WIDE = "tri/scores_dev systems/tri+C1L3R3.none"
+WIDE = "tri/wide_dev systems/wide.loglinear"
 
 
 @pytest.fixture
 def run(cli, tuned_work, tmp_path, monkeypatch):
     """Runs a call in a copy of the work folder, and gives what it wrote on standard error."""
     monkeypatch.chdir(shutil.copytree(tuned_work, tmp_path / "work", ignore=shutil.ignore_patterns("made")))
-    monkeypatch.setenv("BAYESCTX_CONFIG", "data/settings.toml")
+    (tmp_path / "wide.toml").write_text("segments.rescore_beam = 40\nsentences.beam = 40\n")
+    monkeypatch.setenv("BAYESCTX_CONFIG", f"data/settings.toml:{tmp_path / 'wide.toml'}")
     monkeypatch.setenv("BAYESCTX_NJ", "1")
 
     def run(call, status=0):
@@ -31,15 +32,24 @@ def run(cli, tuned_work, tmp_path, monkeypatch):
     return run
 
 
+def tune_wide_context(run):
+    """The row of `WIDE`, on lattices that keep more of the right words than the usual beam does here."""
+    run("decode --beam 40 --lattice-beam 25 data/dev tri/graph tri tri/deep_dev")
+    run("score-segments C1L3R3 data/dev tri/deep_dev tri tri/wide_dev")
+    run("estimate-weights --mbr --decisions loglinear C1L3R3 data/dev tri/wide_dev systems/wide")
+    run(f"rescore data/dev {WIDE}")
+
+
 def heard_by(folder, work, settings=None):
-    system, keys = System.load(folder, settings), [f"dev0-{take:02}" for take in range(10)]
-    found = system.transcribe_speaker([work / f"data/dev/{key}.wav" for key in keys])
-    return {key: each.text.split() for key, each in zip(keys, found, strict=True)}
+    system, heard = System.load(folder, settings), {}
+    for speaker in ("dev0", "dev1"):
+        found = system.transcribe_speaker(sorted(work.glob(f"data/dev/{speaker}-*.wav")))
+        heard |= {each.name: each.text.split() for each in found}
+    return heard
 
 
 def evaluated(work, row):
-    found = read_transcripts(work / "systems" / row / "dev/hyp.txt")
-    return {key: list(words) for key, words in found.items() if key.startswith("dev0")}
+    return {key: list(words) for key, words in read_transcripts(work / "systems" / row / "dev/hyp.txt").items()}
 
 
 @pytest.mark.parametrize(("lists", "lm"), [("lattices", "other"), ("nbest", "other/lm.arpa.gz")])
@@ -66,6 +76,8 @@ def test_a_system_holds_its_rescoring_ngram_model(run, tmp_path, lists, lm):
 @pytest.mark.parametrize(("tuned", "scale"), [(WIDE, 1000), ("tri/nbest_dev systems/tri", 0.001)])
 def test_a_table_on_any_scale_joins_the_total(run, tmp_path, tuned, scale):
     work, (lists, row) = tmp_path / "work", tuned.split()
+    if tuned == WIDE:
+        tune_wide_context(run)
     run(f"list-sentences {tuned} listed")
     truth, listed = read_transcripts(work / "data/dev"), read_transcripts(work / "listed/sentences.txt")
     errors = {key: count_errors(truth[key.rpartition("-")[0]], words).errors for key, words in listed.items()}
@@ -78,8 +90,8 @@ def test_a_table_on_any_scale_joins_the_total(run, tmp_path, tuned, scale):
     assert "another program" in run("make-system --system own . final", 1)
     assert "Give --sentence-scores" in run(f"rescore data/dev {lists} systems/own", 1)
     assert "no sentence weight" in run(f"rescore --sentence-scores table data/dev {tuned}", 1)
-    other = lists.replace("dev", "test")
-    assert "no score for test0-00-" in run(f"rescore --sentence-scores table data/test {other} systems/own", 1)
+    (work / "table").write_text("".join(f"{key} 0\n" for key in list(errors)[1:]))
+    assert "no score for dev0-00-" in run(f"rescore --sentence-scores table data/dev {lists} systems/own", 1)
     (work / "table").write_text("".join(f"{key} {each}\n" for key, each in errors.items()))
     assert "must have a higher score" in run(f"tune-sentences data/dev {tuned} table systems/own")
     for text, cause in {"a 1 2": "not an id and", "a nan": "not a finite", "a 1\na 2": ":2: 'a' has another"}.items():
@@ -91,21 +103,22 @@ def test_a_table_on_any_scale_joins_the_total(run, tmp_path, tuned, scale):
 def test_a_system_holds_its_neural_language_model(run, tmp_path):
     work = tmp_path / "work"
     save_tiny_lm(tmp_path / "model", sentences=list(read_transcripts(work / "data/dev").values()))
+    tune_wide_context(run)
     run(f"list-sentences {WIDE} listed")
     run(f"score-sentences --model {tmp_path / 'model'} --case lower listed scored")
     run(f"tune-sentences data/dev {WIDE} scored systems/neural")
-    run("rescore --sentence-scores scored data/dev tri/scores_dev systems/neural")
-    wrong = "rescore --sentence-scores scored/scores.txt data/dev tri/scores_dev systems/neural"
+    run("rescore --sentence-scores scored data/dev tri/wide_dev systems/neural")
+    wrong = "rescore --sentence-scores scored/scores.txt data/dev tri/wide_dev systems/neural"
     assert "not scores of the model" in run(wrong, 1)
     run("make-system --system neural . final")
     shutil.rmtree(tmp_path / "model")
     run("update-system --lm lm final copy")
-    assert heard_by("copy", work) == evaluated(work, "neural") != evaluated(work, "tri+C1L3R3.none")
+    assert heard_by("copy", work) == evaluated(work, "neural") != evaluated(work, "wide.loglinear")
     audio, system = work / "data/dev/dev0-01.wav", System.load("final")
     best = system.nbest(audio)[0]
     assert system.rescore(audio, ["us", best.text])[0].lm_cost == pytest.approx(best.lm_cost, abs=0.2)
     (work / "final/neural_lm/config.json").write_text(json.dumps({}))
-    assert heard_by("final", work, {"decision": {"neural_lm": False}}) == evaluated(work, "tri+C1L3R3.none")
+    assert heard_by("final", work, {"decision": {"neural_lm": False}}) == evaluated(work, "wide.loglinear")
     with pytest.raises(InputError, match="not the language model that was used"):
         System.load("final", {"device": {"precision": "float32"}}).transcribe(audio)
 
