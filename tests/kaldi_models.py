@@ -52,7 +52,8 @@ def tree_bytes(tree, binary=True, width=3):
 
     def put(node):
         if not isinstance(node, tuple):
-            return out.put("NULL") if node is None else out.put("CE", node)
+            out.put(*(["NULL"] if node is None else ["CE", node]))
+            return
         is_split = node[0] == "SE"
         out.put(*node[:2], *((node[2], "{") if is_split else (len(node[2]), "(")))
         for each in node[3:] if is_split else node[2]:
@@ -79,7 +80,7 @@ def tuples_of(topologies, tree):
 
 
 def model_bytes(topologies, tree, pdfs, binary=True, trained=None):
-    """`topologies` are by phone, from 1. Each pdf is (weights, means, variances). `trained` has some tuples' own arcs."""
+    """`topologies` are by phone, from 1. Each pdf is (weights, means, variances). `trained` has arcs by tuple."""
     out = Writer(binary).put("<TransitionModel>", "<Topology>")
     entries = [each for each, _ in itertools.groupby(topologies.values())]
     if binary:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
+from scipy.special import softmax
 
 from bayesctx.errors import InputError
 from bayesctx.exchange.features import htk_kind
@@ -69,10 +70,20 @@ def as_mmf(model: AcousticModel, physical: Mapping[tuple[int, ...], str]) -> Mmf
         mixture = outputs.of_state(state)
         mmf.states[f"state{state}"] = MmfState(mixture.weights, mixture.means, mixture.variances)
     for number, (path, name) in enumerate(physical.items()):
-        self_loop = model.self_loop[list(path)].astype(np.float64)
-        mmf.transitions[f"trans{number}"] = np.diag([0, *self_loop, 0]) + np.diag([1, *(1 - self_loop)], 1)
+        mmf.transitions[f"trans{number}"] = _transitions(model, path)
         mmf.models[name] = MmfModel(tuple(f"state{state}" for state in path), f"trans{number}")
     return mmf
+
+
+def _transitions(model: AcousticModel, path: tuple[int, ...]) -> np.ndarray:
+    """HTK's matrix, with its entry and exit states. Where a state may skip others, its costs share out its exits."""
+    self_loop, skips = model.self_loop[list(path)].astype(np.float64), model.tying.skips()
+    matrix = np.diag([0, *self_loop, 0])
+    matrix[0, 1] = 1
+    for at, state in enumerate(path):
+        onward = np.ones(1) if skips is None else softmax(-skips[state, : len(path) - at].astype(np.float64))
+        matrix[at + 1, at + 2 : at + 2 + len(onward)] = (1 - self_loop[at]) * onward
+    return matrix
 
 
 def export_model(lang_dir: Path, model_dir: Path, out: Path) -> None:

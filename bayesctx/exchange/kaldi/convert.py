@@ -13,6 +13,7 @@ do, it gets the mean of their transition probabilities.
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ from bayesctx.model.tree import LEAF, SkippingTree
 # Kaldi scales the acoustics and the self-loops by 0.1, but not the choice among a state's other transitions.
 _CHOICE_WEIGHT = 10.0
 # In nats. The search refunds this cost as it enters a phone, so a much higher one would upset its pruning.
-NO_SELF_LOOP_COST = 20.0
+_NO_SELF_LOOP_COST = 20.0
 _MOST_STEPS, _MOST_VALUES = 5_000_000, 1 << 27  # Both are far beyond any real model, and bound the work on a false one.
 _CONTEXTS = {(1, 0): MONOPHONE, (3, 1): TRIPHONE, (2, 1): Context("L2", (-1,)), (2, 0): Context("R2", (1,))}
 
@@ -58,7 +59,7 @@ class _Branch(NamedTuple):
     no: "_Branch | int"
 
 
-def positions_of(topology: Topology) -> list[list[int]]:
+def _positions_of(topology: Topology) -> list[list[int]]:
     """The HMM states at each position of a path. Those that cannot be reached are left out."""
     size = len(topology) + 1
     leads_to = np.eye(size, dtype=np.bool_)
@@ -69,7 +70,7 @@ def positions_of(topology: Topology) -> list[list[int]]:
         tuple(np.flatnonzero(reaches[state] & reaches[:, state]).tolist()) for state in np.flatnonzero(reaches[0])
     }
     ordered = [list(group) for group in sorted(groups, key=lambda group: (-reaches[group[0]].sum(), group))]
-    is_chain = all(leads_to[np.ix_(*pair)].any() for pair in zip(ordered, ordered[1:], strict=False))
+    is_chain = all(leads_to[np.ix_(*pair)].any() for pair in pairwise(ordered))
     if not is_chain or ordered[-1] != [size - 1] or len(ordered) - 1 > LONGEST_SKIPPING_PATH:
         cause = f"a topology has parallel branches, a dead end or over {LONGEST_SKIPPING_PATH} states in a row"
         raise InputError(f"{cause}, which cannot be imported")
@@ -95,7 +96,7 @@ class Conversion:
         self._nodes: list[tuple[int, int, int, int]] = []
         self._states: dict[State, int] = {}
         self._users: dict[State, set[int]] = defaultdict(set)  # Kaldi's phones
-        self._positions = {topology: positions_of(topology) for topology in set(model.topologies.values())}
+        self._positions = {topology: _positions_of(topology) for topology in set(model.topologies.values())}
         self._roots = [self._phone(model, phone, name) for phone, name in enumerate(names)]
 
     @property
@@ -123,19 +124,18 @@ class Conversion:
     def self_loops(self, model: KaldiModel) -> np.ndarray:
         """(states,) probabilities."""
         loops = [np.mean([row[at] for at, row in self._probabilities(model, state)]) for state in self._states]
-        return np.clip(loops, np.exp(-NO_SELF_LOOP_COST), 0.999)
+        return np.clip(loops, np.exp(-_NO_SELF_LOOP_COST), 0.999)
 
     def mixtures(self, model: KaldiModel) -> GaussianMixtures:
         """Each state's Gaussians."""
         sizes = np.diff(model.pdfs.offsets)
         total = sum(int(sizes[state.pdfs].sum()) for state in self._states)
         expect(total * model.pdfs.means.shape[1] <= _MOST_VALUES, "its states share far too many Gaussians")
-        parts = (GaussianMixtures.joined(list(map(model.pdfs.of_state, state.pdfs))) for state in self._states)
-        shares = (1 / len(state.pdfs) for state in self._states)
-        pooled = zip(parts, shares, strict=True)
-        return GaussianMixtures.joined(
-            [GaussianMixtures.single(p.weights * s, p.means, p.variances) for p, s in pooled]
-        )
+        mixtures = []
+        for pdfs in (state.pdfs for state in self._states):
+            pooled = GaussianMixtures.joined(list(map(model.pdfs.of_state, pdfs)))
+            mixtures.append(GaussianMixtures.single(pooled.weights / len(pdfs), pooled.means, pooled.variances))
+        return GaussianMixtures.joined(mixtures)
 
     def _phone(self, model: KaldiModel, phone: int, name: str) -> list[int]:
         """The root for each position of one of our phones."""

@@ -5,7 +5,6 @@ nothing, and a file that would swell beyond any model's size is refused before i
 """
 
 import contextlib
-import unicodedata
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -19,10 +18,9 @@ from bayesctx.formats.text import read_text, some, visible
 
 Parsed = TypeVar("Parsed")
 MODEL = "final.mdl"
-_LARGEST_FILE, _LARGEST_TEXT = 1 << 29, 1 << 22  # bytes; a model of 150,000 Gaussians takes 50 MB
-_MOST_SWELLING = (
-    50  # Gaussians hardly shrink when packed, and only the files of a tiny model repeat themselves so much.
-)
+_LARGEST_MODEL, _LARGEST_OTHER = 1 << 29, 1 << 24  # bytes; a model of 150,000 Gaussians takes 50 MB
+# Gaussians hardly shrink when packed, so beyond a few megabytes no file is this many times its whole archive.
+_MOST_SWELLING, _SMALL_FILE = 10, 1 << 22
 _ZIP_ERRORS = zipfile.BadZipFile, zlib.error, OSError, EOFError, ValueError, RuntimeError, OverflowError
 _AGAIN = "Copy or download the model again."
 
@@ -49,16 +47,16 @@ class ModelFiles:
     def parsed(self, name: str, read: Callable[[Stream], Parsed]) -> Parsed:
         """One of Kaldi's own files."""
         with self.naming(name):
-            return read(Stream(self._bytes(name, _LARGEST_FILE)))
+            return read(Stream(self.data(name)))
 
     def text(self, name: str) -> str:
-        """A short text file, in NFC as lexicons are read."""
+        """A short text file."""
         with self.naming(name):
-            data = self._bytes(name, _LARGEST_TEXT)
+            data = self.data(name)
             if self._members is None:
                 return read_text(self.source / name)
             try:
-                return unicodedata.normalize("NFC", data.decode("utf-8-sig"))
+                return data.decode("utf-8-sig")
             except UnicodeError:
                 raise DamageError("it is not UTF-8") from None
 
@@ -74,7 +72,9 @@ class ModelFiles:
                 raise
             raise InputError(error.cause, self.source / name, error.line, error.remedy) from None
 
-    def _bytes(self, name: str, most: int) -> bytes:
+    def data(self, name: str) -> bytes:
+        """A file as it is. Call this within `naming`."""
+        most = _LARGEST_MODEL if name.endswith("mdl") else _LARGEST_OTHER
         if not self.has(name):
             raise InputError("the model lacks this file", remedy="Copy it beside final.mdl.")
         too_large = InputError("this file is far too large for a part of a model", remedy=_AGAIN)
@@ -85,7 +85,7 @@ class ModelFiles:
                     raise too_large
                 return path.read_bytes()
             member = self._members[name]
-            if member.file_size > min(most, _LARGEST_TEXT + _MOST_SWELLING * self.source.stat().st_size):
+            if member.file_size > min(most, _SMALL_FILE + _MOST_SWELLING * self.source.stat().st_size):
                 raise too_large
             # Only for these two methods does zipfile stop unpacking at the size that was declared.
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or member.flag_bits & 1:

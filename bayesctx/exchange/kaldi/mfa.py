@@ -33,13 +33,13 @@ _NAMES = {
     "energy_floor": "energy_floor",
 }
 _SHORT_PAUSE = "sp"  # a second silence, which the oldest models have and MFA no longer uses
-_LONGEST_YAML = 200_000  # characters; its parser is slow
+_LONGEST_YAML = 200_000  # bytes; its parser is slow
 
 
 def describe(files: ModelFiles, name: str, modelled_phones: set[int]) -> Description:
     """Read the file `name`, and ``phones.txt`` if there is one."""
     with files.naming(name):
-        meta = _parsed(files.text(name), is_json=name.endswith(".json"))
+        meta = _parsed(files.data(name), is_json=name.endswith(".json"))
         features = meta.get("features", {})
         features = {} if features == "mfcc+deltas" else _table(features, "'features'")
         _refuse_other_features(meta, features)
@@ -63,7 +63,8 @@ def describe(files: ModelFiles, name: str, modelled_phones: set[int]) -> Descrip
     return Description("MFA", phones, options, lda, (left, right), is_adapted, min(max(pause, 0.01), 0.99))
 
 
-def _parsed(text: str, is_json: bool) -> dict[str, Any]:
+def _parsed(text: bytes, is_json: bool) -> dict[str, Any]:
+    """Accents are left as they were written, since the order of the phones depends on them."""
     import yaml
 
     expect(is_json or len(text) <= _LONGEST_YAML, "it is far too long")

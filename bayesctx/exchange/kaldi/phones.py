@@ -1,5 +1,6 @@
 """From Kaldi's numbered phones to ours, with or without their positions in words."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -37,7 +38,7 @@ class PhoneTable:
             placed = (name + SUFFIXES[place] for place in range(PLACES))
             if name in self.numbers and (name == self.silence or bare.get(f"{name}_S") != name):
                 numbers += [self.numbers[name]] * PLACES
-            elif name in bare.values():
+            elif bare.get(f"{name}_S") == name:
                 numbers += map(self.numbers.__getitem__, placed)
             else:
                 cause = f"the filler {quoted(name)} is not among the phones ({some(sorted(set(bare.values())))})"
@@ -69,9 +70,9 @@ def read_symbols(text: str) -> dict[str, int]:
 
 
 def modelled(symbols: Mapping[str, int], numbers: set[int]) -> dict[str, int]:
-    """The symbols that are a model's phones, which must all have a name."""
+    """The symbols that are a model's phones, which must all have a name. Accents are composed, as in a lexicon."""
     others = {name for name, number in symbols.items() if number and number not in numbers and name[:1] != "#"}
-    named = {name: number for name, number in symbols.items() if number in numbers}
+    named = {unicodedata.normalize("NFC", name): number for name, number in symbols.items() if number in numbers}
     if others or sorted(named.values()) != sorted(numbers):
         cause = f"it names {len(named) + len(others)} phones, which are not the {len(numbers)} of final.mdl"
         raise InputError(cause, remedy="Check that the model's files belong together.")

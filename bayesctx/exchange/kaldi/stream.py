@@ -12,7 +12,7 @@ from bayesctx.formats.schema import DamageError, expect
 from bayesctx.formats.text import quoted
 
 _TOKEN = re.compile(rb"\s*+(\S{1,100})(?:\s|\Z)")
-_CUT_SHORT = "it is cut short"
+_MOST_ENTRIES, _LONGEST_LIST = 1 << 21, 1 << 24  # far beyond any model; the second is in bytes of text
 _REALS = {"F": "<f4", "D": "<f8"}
 
 
@@ -55,7 +55,7 @@ class Stream:
     def count(self) -> int:
         """How many things follow; each takes at least a byte."""
         count = self.integer()
-        expect(0 <= count <= len(self._data) - self._at, f"it claims {count} entries, but is too short for them")
+        expect(0 <= count <= min(len(self._data) - self._at, _MOST_ENTRIES), f"it claims {count} entries")
         return count
 
     def real(self) -> float:
@@ -69,7 +69,7 @@ class Stream:
     def integers(self) -> list[int]:
         """A list of integers."""
         if self.is_binary:
-            return self._array("<i4", self.integer()).tolist()
+            return self._array("<i4", self.count()).tolist()
         return [_whole(field.decode(errors="replace")) for field in self._bracketed().split()]
 
     def vector(self) -> np.ndarray:
@@ -88,7 +88,7 @@ class Stream:
         return np.stack(lines)
 
     def _take(self, size: int) -> bytes:
-        expect(0 <= size <= len(self._data) - self._at, _CUT_SHORT)
+        expect(0 <= size <= len(self._data) - self._at, "it is cut short")
         self._at += size
         return self._data[self._at - size : self._at]
 
@@ -97,7 +97,9 @@ class Stream:
 
     def _bracketed(self) -> bytes:
         self.require("[")
-        return self._take(self._data.find(b"]", self._at) - self._at + 1 or -1)[:-1]
+        end = self._data.find(b"]", self._at, self._at + _LONGEST_LIST)
+        expect(end >= 0, "a list is cut short")
+        return self._take(end + 1 - self._at)[:-1]
 
 
 def _whole(field: str) -> int:

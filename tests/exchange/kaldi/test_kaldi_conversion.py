@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 from scipy.stats import norm
 
+from bayesctx.exchange.export_htk import as_mmf
 from bayesctx.exchange.kaldi.convert import Conversion
 from bayesctx.exchange.kaldi.importer import read_model
 from bayesctx.exchange.kaldi.objects import read_gmm, read_tree
@@ -112,6 +113,13 @@ def test_the_search_follows_mfas_skips_as_kaldi_does(tmp_path_factory, frame_cou
     path = follow_graph(graph, model, TabledScores(scores), AlignOptions(50.0, 0))
     cost, ends = kaldis_viterbi(topology, scores[6:].reshape(4, 3, -1))
     assert path.acoustic.sum() == pytest.approx(cost, abs=0.05) and tuple(path.ends) == ends
+
+
+def test_htks_files_keep_the_skips(tmp_path):
+    topology = [{1: 0.4, 2: 0.2, 3: 0.4}, {1: 0.6, 2: 0.4}, {3: 1.0}]
+    model = read_model(km.written(tmp_path, km.model_files("a", topology=topology)), None).model
+    wanted = [[0, 1, 0, 0, 0], [0, 0, *np.array([1, 2**-10, 1]) / (2 + 2**-10)], [0, 0, 0.6, 0.4, 0], [0, 0, 0, 0, 1]]
+    np.testing.assert_allclose(as_mmf(model, {(6, 7, 8): "a"}).transitions["trans0"][:4], wanted, atol=1e-6)
 
 
 @pytest.mark.parametrize("offset", [0, 1])

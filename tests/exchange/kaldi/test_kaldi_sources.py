@@ -58,6 +58,16 @@ def test_an_old_mfa_model_is_numbered_as_mfa_does_and_its_yaml_runs_nothing(tmp_
     assert np.array_equal(without.outputs.means, with_table.outputs.means)
 
 
+def test_phones_are_numbered_as_their_accents_were_written_and_then_composed(tmp_path):
+    files = km.model_files(phones := ["e\u0303", "f"]) | {
+        "meta.json": json.dumps({"phones": phones}, ensure_ascii=False)
+    }
+    del files["phones.txt"]
+    model = read_model(km.written(tmp_path, files), None).model
+    assert model.phones[2:] == ("f", "\u1ebd")
+    np.testing.assert_allclose(model.outputs.of_state(6).means, km.random_pdfs(16, 39)[13][1], rtol=1e-5)
+
+
 def mfa_with(**features):
     return MFA | {"meta.json": json.dumps({"features": features})}
 

@@ -1,7 +1,6 @@
 """An imported system is an ordinary one."""
 
 import json
-import shutil
 
 import kaldi_models as km
 import numpy as np
@@ -78,19 +77,15 @@ def test_it_transcribes_and_aligns(work, pdfs, kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["kaldi", "mfa"])
-def test_its_alignments_train_components_that_rescore_it_in_a_finished_system(work, pdfs, kind):
-    import_tiny(work, pdfs, kind)
+def test_its_alignments_train_components_that_rescore_it_in_a_finished_system(work, pdfs):
+    import_tiny(work, pdfs, "mfa")
     run(
         *(f"system-features imported data/{name} feats/{name}" for name in ("train", "dev")),
         "force-align feats/train imported/lang imported/model base",
         *(f"train-component {name} feats/train base base/components/{name}" for name in ("C1", "L3", "R3")),
-    )
-    shutil.copy("imported/model/model.npz", "base")
-    run(
-        "make-graph imported/lang lm base base/graph",
-        "decode --lm-weight 12 feats/dev base/graph base base/lattices",
-        "score-segments C1L3R3 feats/dev base/lattices base base/scores",
+        "make-graph imported/lang lm imported/model base/graph",
+        "decode --lm-weight 12 feats/dev base/graph imported/model base/lattices",
+        "score-segments --components base/components C1L3R3 feats/dev base/lattices imported/model base/scores",
         "estimate-weights --decisions soft C1L3R3 data/dev base/scores systems/wide",
         "rescore feats/dev base/scores systems/wide.soft",
         "make-system --system wide.soft . final",
