@@ -3,7 +3,7 @@
 set -euo pipefail
 
 recipes=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-corpus="" work="" lexicon="" arpa="" nj="" cmd=local stage=0 stop_stage=9 experiments="" encoder=""
+corpus="" work="" lexicon="" arpa="" nj="" cmd=local stage=0 stop_stage=9 experiments="" encoder="" neural_lm=""
 compositions=""       # the names given to --compositions, with spaces between them
 configs=()
 corpora=()            # every --corpus, for a recipe that takes several; `corpus` is the last
@@ -47,6 +47,7 @@ END
   ((${#neural_experiments[@]} == 0)) || cat <<END
                       and, with the extra 'neural', which 'all' leaves out: ${neural_experiments[*]}
   --encoder NAME      for the group encoder: a model on the Hugging Face hub, or a folder (default: openai/whisper-base)
+  --neural-lm NAME    for the group lm: a causal language model, likewise (default: openai-community/gpt2)
 END
 }
 
@@ -76,7 +77,8 @@ parse_options() {
       compositions) [[ $value =~ ^[^][*?[:space:]]+$ ]] || die "--compositions takes names with commas, not '$value'."
         compositions+=" ${value//,/ }" ;;
       work | lexicon | arpa) printf -v "$name" %s "$(absolute "$value")" ;;
-      encoder) if [[ -d $value ]]; then encoder=$(absolute "$value"); else encoder=$value; fi ;;
+      encoder | neural_lm) [[ ! -d $value ]] || value=$(absolute "$value")
+        printf -v "$name" %s "$value" ;;
       nj | cmd | stage | stop_stage | experiments) printf -v "$name" %s "$value" ;;
       tier) [[ " ${own_options[*]:-} " == *" tier "* ]] || die "--tier is not an option. See --help."
         tier+=${tier:+,}$value ;;
@@ -110,6 +112,10 @@ start() {
       die "this recipe has no experiments named '$group'. Choose from: all ${suited_experiments[*]:-}${neural_experiments[*]:+ ${neural_experiments[*]}}"
   done
   [[ -z $encoder ]] || runs_experiment encoder || die "--encoder needs --experiments encoder."
+  [[ -z $neural_lm ]] || runs_experiment lm || die "--neural-lm needs --experiments lm."
+  if runs_experiment lm; then # It goes last, since it builds on the other groups' rows.
+    experiments=" $experiments " && read -r experiments <<<"${experiments// lm / }lm"
+  fi
   if [[ -z $corpus && $needs_corpus == yes ]]; then
     die "give the corpus's folder with --corpus."$'\n\n'"$(usage)"
   fi
@@ -127,7 +133,9 @@ start() {
   [[ -z $nj ]] || export BAYESCTX_NJ=$nj
   # Say now what is missing, not after the GMM stages.
   for composition in $compositions; do "${program[@]}" list-components "$composition" >/dev/null || exit; done
-  if runs_experiment neural || runs_experiment encoder; then "${program[@]}" check-neural --device cpu || exit; fi
+  if runs_experiment neural || runs_experiment encoder || runs_experiment lm; then
+    "${program[@]}" check-neural --device cpu || exit
+  fi
   mkdir -p "$work" && cd "$work" || exit
 }
 
@@ -186,9 +194,9 @@ runs_experiment() {
   [[ " ${experiments//,/ } " == *" $1 "* ]]
 }
 
-# False if the encoder is all that was asked for: it needs the triphones' alignments, but no GMM's recognition.
+# False if the encoder is all that was asked for, or it and lm: it needs the triphones' alignments, but no GMM's recognition.
 wants_gmm_rows() {
-  [[ $experiments != encoder ]]
+  [[ ${experiments% lm} != encoder ]]
 }
 
 # Each group is the function experiment_NAME of experiments/NAME.sh.
