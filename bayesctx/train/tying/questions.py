@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, PLACES
-from bayesctx.train.gmm.moments import spread
+from bayesctx.train.tying.phone_clusters import cluster_phones
 
 _WORD_POSITION_SETS = ([ALONE], [BEGIN], [INSIDE], [END], [ALONE, BEGIN], [ALONE, END], [BEGIN, END])
 
@@ -15,7 +15,7 @@ def find_phone_sets(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
     a left neighbour matters by how it ends, a right one by how it begins. Every cluster is a set.
     """
     views = [moments[:, [position]] for position in range(moments.shape[1])] + [moments]
-    return np.unique(np.concatenate([_clusters(view, floor) for view in views]), axis=0)
+    return np.unique(np.concatenate([cluster_phones(view, floor) for view in views]), axis=0)
 
 
 def position_dependent_sets(phone_sets: np.ndarray) -> np.ndarray:
@@ -29,27 +29,3 @@ def position_dependent_sets(phone_sets: np.ndarray) -> np.ndarray:
         [np.repeat(phone_sets, PLACES, axis=1), [np.isin(places, each) for each in _WORD_POSITION_SETS]]
     )
     return np.pad(sets, ((0, 0), (0, 1)))
-
-
-def _clusters(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    members = np.eye(len(moments), dtype=np.bool_)
-    found = list(members.copy())
-    # Equal counts, so that clusters follow sound rather than frequency.
-    moments = moments / np.maximum(moments[..., :1], 1)
-    alive = moments[..., 0].sum(axis=1) > 0
-
-    def losses(phone: int) -> np.ndarray:
-        own = spread(moments, floor).sum(axis=1)
-        pooled = spread(moments + moments[phone], floor).sum(axis=1) - own - own[phone]
-        return np.where(alive & alive[phone] & (np.arange(len(moments)) != phone), pooled, np.inf)
-
-    loss = np.array([losses(phone) for phone in range(len(moments))])
-    for _ in range(alive.sum() - 2):
-        kept, gone = np.unravel_index(np.argmin(loss), loss.shape)
-        moments[kept] += moments[gone]
-        members[kept] |= members[gone]
-        alive[gone] = False
-        loss[gone], loss[:, gone] = np.inf, np.inf
-        loss[kept] = loss[:, kept] = losses(int(kept))
-        found.append(members[kept].copy())
-    return np.array(found)
