@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from bayesctx.cli.common import EXISTING, EXISTING_FILE, EXISTING_FOLDER, NEW_FOLDER, command, configured
+from bayesctx.cli.common import EXISTING, EXISTING_FILE, EXISTING_FOLDER, NEW_FILE, NEW_FOLDER, command, configured
 from bayesctx.cli.corpus import tier_option
 from bayesctx.cli.decode import grammar_options
 from bayesctx.cli.importing import SYSTEM
@@ -31,8 +31,9 @@ from bayesctx.jobs.options import JobOptions, usable_cores
 @click.option(
     "--lm", "--arpa", "lm", type=EXISTING, help="Another language model. Its graph is built once, and cached."
 )
+@click.option("--rttm", type=NEW_FILE, help="With --speakers auto, write who speaks when to this file.")
 @nj_option("Speakers at once; by default, one for each core.")
-@configured("listening", "audio", "device")
+@configured("listening", "voices", "audio", "device")
 def transcribe(
     system: Path,
     audio: tuple[Path, ...],
@@ -41,6 +42,7 @@ def transcribe(
     utt2spk: Path | None,
     speaker: str | None,
     lm: Path | None,
+    rttm: Path | None,
     nj: int | None,
     config: Config,
 ) -> None:
@@ -48,18 +50,26 @@ def transcribe(
 
     SYSTEM is a finished system's folder, or en-us for the English one that comes with the install.
     Each AUDIO is a file, a folder of them or a data directory. A speaker's recordings share their normalisation and
-    adaptation, so say who speaks where you know it. The exit status is 1 if any recording cannot be read.
+    adaptation, so say who speaks where you know it, and give --speakers auto where you do not. The exit status is 1
+    if any recording cannot be read.
     """
     if utt2spk and speaker:
         raise click.UsageError("Give either --utt2spk or --speaker.")
+    if rttm and config["listening"]["speakers"] != "auto":
+        raise click.UsageError("--rttm needs --speakers auto.")
     from bayesctx.exchange.pretrained import system_folder, with_language_model
-    from bayesctx.system.transcribe import gather, write_transcripts
+    from bayesctx.system.speakers import write_rttm
+    from bayesctx.system.transcribe import find_turns, gather, write_transcripts
 
     utterances = gather(audio, config, utt2spk, speaker)
     if form == "srt" and len(utterances) > 1 and not out:
         raise click.UsageError("Subtitles for several recordings need --out, for a file each.")
     system = with_language_model(system, lm, config) if lm else system_folder(system, recognises=True)
-    if write_transcripts(system, utterances, form, out, config, nj or usable_cores()):
+    nj = nj or usable_cores()
+    turns = find_turns(system, utterances, config, nj)
+    if rttm:
+        write_rttm(rttm, utterances, turns)
+    if write_transcripts(system, utterances, form, out, config, nj, turns):
         sys.exit(1)
 
 
@@ -76,7 +86,7 @@ def transcribe(
     help="The file for each recording; same is .eaf where the transcript is one, and otherwise a TextGrid.",
 )
 @sharded
-@configured("listening", "matching", "text", "guessing", "audio", "device")
+@configured("listening", "voices", "matching", "text", "guessing", "audio", "device")
 @tier_option
 def align(system: Path, data: Path, out: Path, form: str, config: Config, jobs: JobOptions) -> None:
     """Find the times of transcripts' words and phones, in recordings of any length.
@@ -92,6 +102,26 @@ def align(system: Path, data: Path, out: Path, form: str, config: Config, jobs: 
     from bayesctx.system.align import align_data
 
     if align_data(system_folder(system, recognises=False), data, out, config, jobs, form, write_review_page):
+        sys.exit(1)
+
+
+@command("adapt-system", example="exp/librispeech/final my-recordings adapted")
+@click.argument("system", type=SYSTEM)
+@click.argument("data", type=EXISTING)
+@click.argument("out", type=NEW_FOLDER)
+@nj_option("Threads for a network, and processes for --speakers auto; by default, one for each core.")
+@configured("adapting", "map", "fine_tuning", "listening", "voices", "text", "guessing", "audio", "device")
+@tier_option
+def adapt_system(system: Path, data: Path, out: Path, nj: int | None, config: Config) -> None:
+    """Move a finished system towards a few minutes of transcribed speech: a voice, an accent or a microphone.
+
+    SYSTEM and DATA are as for align. Gaussians get MAP estimates, and a network is fine-tuned. Words that do not fit
+    the audio are left out; OUT/adapted_on.tsv counts them. The exit status is 1 if any recording cannot be read.
+    """
+    from bayesctx.exchange.pretrained import system_folder
+    from bayesctx.system import adapt_system
+
+    if adapt_system.adapt_system(system_folder(system, recognises=True), data, out, config, nj or usable_cores()):
         sys.exit(1)
 
 

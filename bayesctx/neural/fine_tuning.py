@@ -4,6 +4,7 @@ The trunk, the softmax over tied states and the heads of all the components lear
 that none of them is left reading hidden frames that it does not know. Their priors stay those of the training speech.
 """
 
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -81,11 +82,7 @@ class _FeaturesInMemory(FeatureSet):
 
 
 def fine_tuned(
-    network: SystemNetwork,
-    speech: list[tuple[np.ndarray, StateAlignment]],
-    config: Config,
-    threads: int,
-    checkpoint: Path,
+    network: SystemNetwork, speech: list[tuple[np.ndarray, StateAlignment]], config: Config, threads: int
 ) -> SystemNetwork:
     """Train by cross-entropy on the trunk's input features (T, D) and their alignments, with the usual augmentation."""
     from bayesctx.neural.trainer import Machine, NetworkTrainer
@@ -103,7 +100,8 @@ def fine_tuned(
         Machine(config.build("device", DeviceOptions), threads),
     )
     trainer = NetworkTrainer(network.weights(config), corpus, options.sized_for(features), machine)
-    return network.with_weights(trainer.train(checkpoint))
+    with tempfile.TemporaryDirectory() as scratch:  # So short a training is not worth resuming.
+        return network.with_weights(trainer.train(Path(scratch, "checkpoint.npz")))
 
 
 def _priors(heads: ContextHeads) -> ContextCounts:

@@ -1,42 +1,31 @@
 """The ``align`` stage: the times of the words and phones of a folder of recordings, a speaker at a time."""
 
-import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 
 from bayesctx.align.matching import MatchingOptions
 from bayesctx.align.spoken_text import TextReader
 from bayesctx.config import Config
 from bayesctx.corpus.datadir import Utterance
-from bayesctx.corpus.transcribed import LAYOUT_REMEDY, chosen_tiers, load_transcribed
+from bayesctx.corpus.transcribed import LAYOUT_REMEDY, Transcribed, chosen_tiers, load_transcribed
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
-from bayesctx.features.speech import ListeningOptions
-from bayesctx.formats.spans import Span
 from bayesctx.g2p.guesser import report_guesses, write_guesses
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.spelling import TextOptions
 from bayesctx.system.align_files import AlignmentFiles, PageWriter
-from bayesctx.system.align_problems import SKIPPED, UNREADABLE, Problem, nothing_aligned, summarise
+from bayesctx.system.align_problems import SKIPPED, Problem, nothing_aligned, summarise
 from bayesctx.system.outputs import Alignment
 from bayesctx.system.parts import LANG, Parts
+from bayesctx.system.sharded import ShardedSystem
+from bayesctx.system.speakers import Turns, folder_speakers, joined_alignment, to_group, write_rttm
 from bayesctx.system.system import System
-from bayesctx.system.transcribe import read_speaker
 
-_SHARDS = 24
-_SPAN_FIELDS = ("words", "phones", "gaps", "unspoken")
+SPEAKERS_FILE = "speakers.rttm"
 # The settings that change the result.
-_TABLES = ("audio", "listening", "matching", "fmllr", "text", "guessing", "g2p", "transcripts")
-# Loading a large system takes longer than aligning a short shard, so a process keeps it until the stage's shards end.
-_loaded: dict[Path, System] = {}
-
-
-class _AlignTask(NamedTuple):
-    system_dir: Path
-    config: Config
-    speakers: Sequence[Sequence[Utterance]]
+_TABLES = ("audio", "listening", "voices", "matching", "fmllr", "text", "guessing", "g2p", "transcripts")
 
 
 def align_data(
@@ -52,26 +41,19 @@ def align_data(
 
     `form` is ``textgrid``, ``eaf``, or ``same`` for ELAN files only where the transcript is one.
     """
-    System(system_dir, config)
-    config.build("matching", MatchingOptions)
-    config.build("text", TextOptions)
-    corpus = load_transcribed(data_dir, config.build("listening", ListeningOptions).speakers, chosen_tiers(config))
+    corpus = checked_corpus(system_dir, data_dir, config)
     data, transcripts = corpus.data, [each.annotation.path for each in corpus.annotated.values()]
-    if not any(each.words for each in data.utterances.values()):
-        raise InputError("no recording here has a transcript", data_dir, remedy=LAYOUT_REMEDY)
     if any(path.parent.resolve() == out.resolve() for path in transcripts):
         raise InputError("the alignments would replace their transcripts", out, remedy="Choose another output folder.")
-    speakers = [[data.utterances[key] for key in keys] for keys in data.speakers.values()]
     files = AlignmentFiles(corpus, out.resolve(), form, config.build("audio", AudioOptions), write_page)
+    unnamed = to_group(data.utterances.values(), config)
 
     def build(stage: Stage) -> None:
-        shares = (speakers[at::_SHARDS] for at in range(min(_SHARDS, len(speakers))))
-        tasks = [_AlignTask(system_dir.resolve(), config, each) for each in shares]
-        try:
-            parts = stage.map("align", _align_speakers, tasks)
-        finally:
-            _loaded.clear()
-        aligned, problems = _read_parts(parts)
+        with ShardedSystem(stage, system_dir.resolve(), config) as system:
+            parts, turns = system.cut_by_voice(data.utterances, unnamed)
+            aligned, problems = _joined(parts, turns, *system.align("align", list(chain(*parts.values()))))
+        if unnamed:
+            write_rttm(stage.out / SPEAKERS_FILE, data.utterances.values(), turns)
         if not any(each.words for each in aligned.values()):
             raise nothing_aligned(problems, data_dir)
         files.write(stage.out, aligned, problems)
@@ -79,38 +61,46 @@ def align_data(
             reader = TextReader.of(Lang.load(system_dir / LANG), Parts.load(system_dir).letters, config)
             write_guesses(stage.out, reader.guesser.entries(unknown) if reader.guesser else [])
 
-    audio = dict.fromkeys(each.audio for each in data.utterances.values() if each.audio and not each.is_command)
-    options = {table: config[table] for table in _TABLES} | {"speakers": speakers, "format": form}
-    inputs = [system_dir, *map(Path, audio), *transcripts]
-    run_stage("align", out, inputs=inputs, options=options, build=build, jobs=jobs, revision=2)
+    inputs, options = aligner_inputs(system_dir, corpus, config)
+    run_stage("align", out, inputs=inputs, options=options | {"format": form}, build=build, jobs=jobs, revision=3)
     report_guesses(out)
     return summarise(out, len(data.utterances), "turns" if corpus.annotated else "recordings")
 
 
-def _align_speakers(task: _AlignTask, path: Path) -> None:
-    if task.system_dir not in _loaded:
-        _loaded[task.system_dir] = System(task.system_dir, task.config)
-    system, aligned, problems = _loaded[task.system_dir], [], []
-    for utterances in task.speakers:
-        texts = {each.id: each.words for each in utterances if each.words is not None}
-        problems += [Problem(each.id, SKIPPED, "it has no transcript") for each in utterances if each.id not in texts]
-        speech, errors = read_speaker(system, (each for each in utterances if each.id in texts))
-        problems += [Problem(key, UNREADABLE, str(error)) for key, error in errors.items()]
-        for heard, found in zip(
-            speech, system.align_speaker(speech, [texts[each.name] for each in speech]), strict=True
-        ):
-            if heard.fault or (found.unspoken and not found.words):
-                problems.append(Problem(found.name, SKIPPED, heard.fault or "none of its words fit the audio"))
-            else:
-                aligned.append(found)
-    path.write_text(json.dumps({"aligned": aligned, "problems": problems}, default=vars), encoding="ascii")
+def checked_corpus(system_dir: Path, data_dir: Path, config: Config) -> Transcribed:
+    """The speech to align. A faulty system or setting is refused before any work is done."""
+    System(system_dir, config)
+    config.build("matching", MatchingOptions)
+    config.build("text", TextOptions)
+    corpus = load_transcribed(data_dir, folder_speakers(config), chosen_tiers(config))
+    if not any(each.words for each in corpus.data.utterances.values()):
+        raise InputError("no recording here has a transcript", data_dir, remedy=LAYOUT_REMEDY)
+    return corpus
 
 
-def _read_parts(paths: Sequence[Path]) -> tuple[dict[str, Alignment], list[Problem]]:
-    aligned, problems = {}, []
-    for part in (json.loads(path.read_bytes()) for path in paths):
-        problems += [Problem(*fields) for fields in part["problems"]]
-        for stored in part["aligned"]:
-            spans = {name: [Span(**span) for span in stored[name]] for name in _SPAN_FIELDS}
-            aligned[stored["name"]] = Alignment(**stored | spans)
-    return dict(sorted(aligned.items())), problems
+def aligner_inputs(system_dir: Path, corpus: Transcribed, config: Config) -> tuple[list[Path], dict[str, object]]:
+    """The files and the options that the alignments depend on."""
+    data, transcripts = corpus.data, [each.annotation.path for each in corpus.annotated.values()]
+    audio = dict.fromkeys(each.audio for each in data.utterances.values() if each.audio and not each.is_command)
+    speakers = [[data.utterances[key] for key in keys] for keys in data.speakers.values()]
+    return [system_dir, *map(Path, audio), *transcripts], {name: config[name] for name in _TABLES} | {
+        "speakers": speakers
+    }
+
+
+def _joined(
+    parts: Mapping[str, Sequence[Utterance]], turns: Turns, found: Mapping[str, Alignment], faults: Sequence[Problem]
+) -> tuple[dict[str, Alignment], list[Problem]]:
+    """Each whole utterance's alignment, or else its problem. A turn that is silent or very short spoils nothing."""
+    aligned, problems, fault_of = {}, [], {each.id: each for each in faults}
+    for key, own in sorted(parts.items()):
+        own_faults = [fault_of[each.id] for each in own if each.id in fault_of]
+        if len(own_faults) == len(own) or any(each.id not in found for each in own):
+            problems.append(min(own_faults, key=lambda each: each.id in found)._replace(id=key))
+        elif (
+            whole := joined_alignment(key, turns.get(key, ()), [found[each.id] for each in own])
+        ).unspoken and not whole.words:
+            problems.append(Problem(key, SKIPPED, "none of its words fit the audio"))
+        else:
+            aligned[key] = whole
+    return aligned, problems

@@ -23,7 +23,7 @@ from bayesctx.formats.aligned import AlignedTurn, write_aligned, write_alignment
 from bayesctx.formats.audio import Audio
 from bayesctx.formats.spans import Span, write_ctm
 from bayesctx.system.align_problems import UNWRITABLE, Problem, mismatches, write_problems
-from bayesctx.system.outputs import Alignment, file_name
+from bayesctx.system.outputs import Alignment, by_turn, file_name
 
 # Writes the review page from the turns, and from a reader of a turn's recording between two times.
 PageWriter = Callable[[Path, Sequence[AlignedTurn], Callable[[AlignedTurn, float, float], Audio]], None]
@@ -57,7 +57,7 @@ class AlignmentFiles:
         write_ctm(out / "phones.ctm", phones)
         write_problems(out, problems, aligned.values())
         turns = {
-            name: [self._on_time_line(each, aligned) for each in utterances]
+            name: [turn for each in utterances for turn in self._on_time_line(each, aligned)]
             for name, utterances in self._recordings.items()
         }
         write_alignment_csv(out / CSV_FILE, turns)
@@ -77,10 +77,11 @@ class AlignmentFiles:
                 recordings[each.recording or each.id].append(each)
         return dict(recordings)
 
-    def _on_time_line(self, utterance: Utterance, aligned: Mapping[str, Alignment]) -> AlignedTurn:
-        turn = _turn(utterance, aligned.get(utterance.id)).shifted(utterance.start or 0.0)
+    def _on_time_line(self, utterance: Utterance, aligned: Mapping[str, Alignment]) -> list[AlignedTurn]:
+        turns = [turn.shifted(utterance.start or 0.0) for turn in _turns(utterance, aligned.get(utterance.id))]
         annotated = self.corpus.annotated.get(utterance.recording or "")
-        return replace(turn, speaker=annotated.turns[utterance.id].speaker or turn.speaker) if annotated else turn
+        spelt = annotated and annotated.turns[utterance.id].speaker
+        return [replace(turn, speaker=spelt or turn.speaker) for turn in turns]
 
     def _write_annotations(self, out: Path, aligned: Mapping[str, Alignment]) -> Iterator[Problem]:
         """Write the TextGrids and ELAN files, and give a problem for each that cannot have its name."""
@@ -91,9 +92,9 @@ class AlignmentFiles:
             for each in () if is_annotated else utterances:
                 if found := aligned.get(each.id):
                     whole = each if each.start is None else None  # a segment's times are not those of its audio
-                    yield from self._write_one(out, "", each.id, [_turn(each, found)], found.duration, whole)
+                    yield from self._write_one(out, "", each.id, _turns(each, found), found.duration, whole)
             if first.recording:
-                turns = [self._on_time_line(each, aligned) for each in utterances]
+                turns = [turn for each in utterances for turn in self._on_time_line(each, aligned)]
                 folder = "" if is_annotated else RECORDINGS
                 yield from self._write_one(out, folder, name, turns, self._duration(utterances, aligned), first)
 
@@ -132,6 +133,19 @@ class AlignmentFiles:
 def _turn(utterance: Utterance, found: Alignment | None) -> AlignedTurn:
     words, phones = (found.words, found.phones) if found else (list[Span](), list[Span]())
     return AlignedTurn(utterance.id, utterance.speaker, words, phones)
+
+
+def _turns(utterance: Utterance, found: Alignment | None) -> list[AlignedTurn]:
+    """A turn for each speaker who was found by voice and has words, or else one for the whole utterance."""
+    if not found or not found.turns or not found.words:
+        return [_turn(utterance, found)]
+    spans = defaultdict[str, tuple[list[Span], list[Span]]](lambda: ([], []))
+    for turn, words, phones in zip(
+        found.turns, by_turn(found.words, found.turns), by_turn(found.phones, found.turns), strict=True
+    ):
+        spans[turn.text][0].extend(words)
+        spans[turn.text][1].extend(phones)
+    return [AlignedTurn(utterance.id, name, words, phones) for name, (words, phones) in spans.items() if words]
 
 
 def _as_one_field(label: str) -> str:

@@ -10,7 +10,7 @@ import logging
 import os
 import stat
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import bayesctx
@@ -28,60 +28,72 @@ _SYSTEM_SETTINGS = ("system.json", "settings.json")
 
 
 class OutputFolder:
-    """A file for each utterance. A speaker's utterances affect each other, so they are redone together."""
+    """A file for each utterance. A speaker's utterances affect each other, so they are redone together.
 
-    def __init__(self, out: Path, form: str, system: Path, utterances: Sequence[Utterance], config: Config) -> None:
-        self._out, self._suffix, self._utterances = out, SUFFIXES[form], utterances
+    `parts` has each utterance's turns as utterances of their own, or just the whole of it.
+    """
+
+    def __init__(
+        self, out: Path, form: str, system: Path, parts: Mapping[str, Sequence[Utterance]], config: Config
+    ) -> None:
+        self._out, self._suffix, self._speakers = (
+            out,
+            SUFFIXES[form],
+            {key: [each.speaker for each in own] for key, own in parts.items()},
+        )
         files = [path for path in system.rglob("*") if path.suffix in _SYSTEM_SUFFIXES or path.name in _SYSTEM_SETTINGS]
         tables = {name: table for name, table in config.tables.items() if name != "jobs"}
         common = [bayesctx.__version__, [_identity(path) for path in sorted(files)], tables, sorted(config.chosen)]
         start = hashlib.sha256(json.dumps(common, sort_keys=True, default=str).encode())
+        utterances = [each for own in parts.values() for each in own]
         self._sources = {speaker: start.copy() for speaker in {each.speaker for each in utterances}}
         for each in utterances:
-            source = each.id, each.start, each.end, each.channel, _audio_identity(each.audio)
+            source = each.id, each.speaker, each.start, each.end, each.channel, _audio_identity(each.audio)
             self._sources[each.speaker].update(ascii(source).encode())
 
-    def pending(self) -> list[Utterance]:
-        """The utterances that are still to be transcribed. Refuses if a file that is not ours is in the way."""
-        unfinished = {each.speaker for each in self._utterances if not self._is_finished(each)}
-        pending = [each for each in self._utterances if each.speaker in unfinished]
-        if done := len(self._utterances) - len(pending):
-            log.info("%s already has %d of the %d transcripts.", self._out, done, len(self._utterances))
+    def pending_speakers(self) -> set[str]:
+        """The speakers who are still to be transcribed. Refuses if a file that is not ours is in the way."""
+        pending = {name for key, names in self._speakers.items() if not self._is_finished(key) for name in names}
+        if done := sum(not pending.issuperset(names) for names in self._speakers.values()):
+            log.info("%s already has %d of the %d transcripts.", self._out, done, len(self._speakers))
         return pending
 
-    def write(self, utterance: Utterance, lines: Iterable[str]) -> None:
+    def write(self, key: str, lines: Iterable[str]) -> None:
         """The record comes first, and also describes the file that is replaced, so a kill may come at any moment."""
         content = "".join(f"{line}\n" for line in lines).encode("utf-8", "surrogateescape")
-        record = {"content": _digest(content), "replaced": self._own_content(utterance)}
-        self._record(utterance).parent.mkdir(parents=True, exist_ok=True)
-        write_record(self._record(utterance), record | {"sources": self._sources[utterance.speaker].hexdigest()})
-        with replacing(self._path(utterance)) as file:
+        record = {"content": _digest(content), "replaced": self._own_content(key)}
+        self._record(key).parent.mkdir(parents=True, exist_ok=True)
+        write_record(self._record(key), record | {"sources": self._made_from(key)})
+        with replacing(self._path(key)) as file:
             file.write(content)
 
-    def discard(self, utterance: Utterance) -> None:
+    def discard(self, key: str) -> None:
         """Remove our earlier transcript of a recording that can no longer be read."""
-        if self._own_content(utterance):
-            self._path(utterance).unlink()
+        if self._own_content(key):
+            self._path(key).unlink()
 
-    def _is_finished(self, utterance: Utterance) -> bool:
-        content, record = self._own_content(utterance), read_record(self._record(utterance))
-        sources = self._sources[utterance.speaker].hexdigest()
-        return content is not None and (record.get("content"), record.get("sources")) == (content, sources)
+    def _is_finished(self, key: str) -> bool:
+        content, record = self._own_content(key), read_record(self._record(key))
+        made_from = self._made_from(key)
+        return content is not None and (record.get("content"), record.get("sources")) == (content, made_from)
 
-    def _own_content(self, utterance: Utterance) -> str | None:
+    def _made_from(self, key: str) -> str:
+        return " ".join(self._sources[name].hexdigest() for name in dict.fromkeys(self._speakers[key]))
+
+    def _own_content(self, key: str) -> str | None:
         """The digest of the file that we wrote for an utterance, or None if there is no file."""
-        if not os.path.lexists(path := self._path(utterance)):
+        if not os.path.lexists(path := self._path(key)):
             return None
-        record = read_record(self._record(utterance))
+        record = read_record(self._record(key))
         if record and path.is_file() and (content := _digest(path.read_bytes())) in record.values():
             return content
         raise InputError("this file would be overwritten", path, remedy="Remove it, or choose another --out.")
 
-    def _path(self, utterance: Utterance) -> Path:
-        return self._out / file_name(utterance.id, self._suffix)
+    def _path(self, key: str) -> Path:
+        return self._out / file_name(key, self._suffix)
 
-    def _record(self, utterance: Utterance) -> Path:
-        return self._out / STATE / "transcripts" / f"{_digest(os.fsencode(self._path(utterance).name))}.json"
+    def _record(self, key: str) -> Path:
+        return self._out / STATE / "transcripts" / f"{_digest(os.fsencode(self._path(key).name))}.json"
 
 
 def _digest(content: bytes) -> str:

@@ -8,21 +8,36 @@ import os
 import sys
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any, TypeVar
 
+from bayesctx.align.fine_frames import FineSpeech
 from bayesctx.config import Config
 from bayesctx.corpus.datadir import Utterance, by_speaker, read_table
 from bayesctx.errors import BayesctxError, InputError
-from bayesctx.features.speech import ListeningOptions, Speech
+from bayesctx.features.speech import Speech
+from bayesctx.features.voices import VoiceOptions, Voices
 from bayesctx.formats.text import some
 from bayesctx.system.listener import utterance_of
 from bayesctx.system.outputs import Transcript
 from bayesctx.system.resume import OutputFolder
+from bayesctx.system.speakers import (
+    Turns,
+    excerpts,
+    folder_speakers,
+    joined_transcript,
+    listening_batches,
+    to_group,
+    turns_by_id,
+)
 from bayesctx.system.system import System
 
 log = logging.getLogger(__name__)
 Outcome = Transcript | InputError
-_system: System  # each worker's own
+Result = TypeVar("Result")
+Work = Callable[[System, Sequence[Utterance]], Result]
+_own_work: Callable[[Sequence[Utterance]], Any]  # in a worker, on its own copy of the system
 
 
 def gather(paths: Sequence[Path], config: Config, utt2spk: Path | None, speaker: str | None) -> list[Utterance]:
@@ -45,25 +60,47 @@ def gather(paths: Sequence[Path], config: Config, utt2spk: Path | None, speaker:
     return [replace(each, speaker=speakers.get(key, each.speaker)) for key, each in found.items()]
 
 
+def find_turns(folder: Path, utterances: Sequence[Utterance], config: Config, nj: int) -> Turns:
+    """Under ``--speakers auto``, who speaks when in those utterances whose speaker is not named."""
+    if not (unnamed := to_group(utterances, config)):
+        return {}
+    system, batches = System(folder, config), listening_batches(unnamed)
+    system.prepare_to_recognise()
+    work = functools.partial(_listen, options=config.build("voices", VoiceOptions))
+    with contextlib.closing(_for_each(work, batches, system, config, nj)) as results:
+        heard = [voices for batch in results for voices in batch]
+    return turns_by_id(dict(zip((each.id for each in unnamed), heard, strict=True)), utterances, config)
+
+
 def write_transcripts(
-    folder: Path, utterances: Sequence[Utterance], form: str, out: Path | None, config: Config, nj: int
-) -> int:
+    folder: Path, utterances: Sequence[Utterance], form: str, out: Path | None, config: Config, nj: int,
+    turns: Turns | None = None,
+) -> int:  # fmt: skip
     """Print the transcripts in one of `FORMATS`, or write those that `out` lacks. Gives the number of failures."""
     if form == "ctm":  # sclite needs them sorted
         utterances = sorted(utterances, key=lambda each: each.id)
-    files, failures = OutputFolder(out, form, folder, utterances, config) if out else None, 0
-    pending = files.pending() if files else utterances
-    with contextlib.closing(transcribe_all(folder, pending, config, nj)) as outcomes:
-        for outcome, utterance in zip(outcomes, pending, strict=True):
-            if isinstance(outcome, InputError):
-                print(f"error: {outcome}", file=sys.stderr)
+    turns, failures = turns or {}, 0
+    parts = {each.id: excerpts(each, turns.get(each.id, ())) for each in utterances}
+    files = OutputFolder(out, form, folder, parts, config) if out else None
+    speakers = files.pending_speakers() if files else {each.speaker for own in parts.values() for each in own}
+    pending = {key: [each for each in own if each.speaker in speakers] for key, own in parts.items()}
+    with contextlib.closing(transcribe_all(folder, list(chain(*pending.values())), config, nj)) as outcomes:
+        for key, own in pending.items():
+            found = list(islice(outcomes, len(own)))
+            if len(found) < len(parts[key]):  # it is finished, and was at most heard again for the sake of others
+                continue
+            if errors := [each for each in found if isinstance(each, InputError)]:
+                print(f"error: {errors[0]}", file=sys.stderr)
                 failures += 1
                 if files:
-                    files.discard(utterance)
-            elif files:
-                files.write(utterance, outcome.lines(form))
+                    files.discard(key)
+                continue
+            transcripts = [each for each in found if isinstance(each, Transcript)]
+            lines = joined_transcript(key, turns.get(key, ()), transcripts).lines(form)
+            if files:
+                files.write(key, lines)
             else:
-                print("".join(f"{line}\n" for line in outcome.lines(form)), end="", flush=True)
+                print("".join(f"{line}\n" for line in lines), end="", flush=True)
     return failures
 
 
@@ -76,12 +113,8 @@ def transcribe_all(
     system.prepare_to_recognise()
     speakers = by_speaker(utterances)
     groups = [[by_id[key] for key in speakers[name]] for name in dict.fromkeys(each.speaker for each in utterances)]
-    if min(nj, len(groups)) > 1:
-        results = _in_workers(folder, config, groups, min(nj, len(groups)))
-    else:
-        results = (_transcribe_speaker(system, group) for group in groups)
     ready: dict[str, Outcome] = {}
-    with contextlib.closing(results):
+    with contextlib.closing(_for_each(_transcribe_speaker, groups, system, config, nj)) as results:
         for each in utterances:
             while each.id not in ready:
                 ready |= next(results)
@@ -92,14 +125,14 @@ def read_speaker(
     system: System, utterances: Iterable[Utterance], *, for_aligning: bool = True
 ) -> tuple[list[Speech], dict[str, InputError]]:
     """The recordings that can be read, and what is wrong with the others."""
-    speech, errors = [], {}
-    for each in utterances:
-        try:
-            if not each.audio:
-                raise InputError("there are features but no audio", remedy="Add wav.scp to the data directory.")
-            speech.append(system.read(each, for_aligning=for_aligning))
-        except InputError as error:
-            errors[each.id] = InputError(f"utterance {each.id}: {error.cause}", error.path, error.line, error.remedy)
+    listed, speech, errors = list(utterances), [], {}
+    no_audio = InputError("there are features but no audio", remedy="Add wav.scp to the data directory.")
+    heard = system.listener.read_each((each for each in listed if each.audio), FineSpeech if for_aligning else Speech)
+    for each in listed:
+        if isinstance(found := next(heard) if each.audio else no_audio, Speech):
+            speech.append(found)
+        else:
+            errors[each.id] = InputError(f"utterance {each.id}: {found.cause}", found.path, found.line, found.remedy)
     return speech, errors
 
 
@@ -110,7 +143,7 @@ def _in_folder(folder: Path, config: Config) -> Iterable[Utterance]:
         if "no transcript" not in problem.cause:
             log.warning("%s", problem)
 
-    return load_data(folder, config.build("listening", ListeningOptions).speakers, warning=report).utterances.values()
+    return load_data(folder, folder_speakers(config), warning=report).utterances.values()
 
 
 def _transcribe_speaker(system: System, utterances: Sequence[Utterance]) -> dict[str, Outcome]:
@@ -118,14 +151,22 @@ def _transcribe_speaker(system: System, utterances: Sequence[Utterance]) -> dict
     return {**errors, **{each.name: each for each in system.transcribe_speaker(speech)}}
 
 
-def _in_workers(
-    folder: Path, config: Config, groups: Sequence[Sequence[Utterance]], count: int
-) -> Generator[dict[str, Outcome], None, None]:
+def _listen(system: System, utterances: Sequence[Utterance], options: VoiceOptions) -> list[Voices]:
+    return system.listener.voices(utterances, options, for_aligning=False)
+
+
+def _for_each(
+    work: Work[Result], groups: Sequence[Sequence[Utterance]], system: System, config: Config, nj: int
+) -> Generator[Result, None, None]:
+    """The result for each group in turn, from up to `nj` processes."""
+    if (count := min(nj, len(groups))) < 2:
+        yield from (work(system, group) for group in groups)
+        return
     import multiprocessing
     from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 
     context = multiprocessing.get_context("spawn" if sys.platform == "darwin" else "fork")
-    start: Callable[[], None] = functools.partial(_start_worker, os.getpid(), folder, config)
+    start: Callable[[], None] = functools.partial(_start_worker, os.getpid(), system.folder, config, work)
     others, pool = set(multiprocessing.active_children()), ProcessPoolExecutor(count, context, start)
     try:
         futures = collections.deque(pool.submit(_work, group) for group in groups)
@@ -139,13 +180,13 @@ def _in_workers(
         pool.shutdown()
 
 
-def _start_worker(parent: int, folder: Path, config: Config) -> None:
+def _start_worker(parent: int, folder: Path, config: Config, work: Work[Any]) -> None:
     from bayesctx.jobs.local import end_with_parent
 
-    global _system
+    global _own_work
     end_with_parent(parent)
-    _system = System(folder, config)
+    _own_work = functools.partial(work, System(folder, config))
 
 
-def _work(utterances: Sequence[Utterance]) -> dict[str, Outcome]:
-    return _transcribe_speaker(_system, utterances)
+def _work(utterances: Sequence[Utterance]) -> Any:
+    return _own_work(utterances)

@@ -26,6 +26,7 @@ class Stretch(NamedTuple):
     end: int
     phones: np.ndarray  # (n,) word-position-dependent phones, which fill it
     ends: np.ndarray  # (n,) frames from `start`
+    words: list[int]  # their positions in the text
 
 
 def without_doubtful_words(matched: Sequence[Said], word_count: int, speech: Speech) -> list[Said]:
@@ -53,7 +54,8 @@ def stretches(matched: Sequence[Said], speech: Speech) -> Iterator[Stretch]:
     """The words between gaps, in pieces of a handy length."""
     pause, longest = speech.frames_in(_PAUSE_SECONDS), speech.frames_in(_STRETCH_SECONDS)
     starts = [*(int(said.bounds[0]) for said in matched), 2 * len(speech)]
-    phones, ends, start, heard_until = list[int](), list[int](), 0, None
+    phones, ends, words = list[int](), list[int](), list[int]()
+    start, heard_until = 0, None
     for at, said in enumerate(matched):
         first, last = starts[at], int(said.bounds[-1])
         if said.word != GAP:
@@ -62,6 +64,7 @@ def stretches(matched: Sequence[Said], speech: Speech) -> Iterator[Stretch]:
             if first > (ends[-1] if ends else start):
                 phones.append(SILENCE)
                 ends.append(first)
+            words.append(said.word)
             phones += said.phones.tolist()
             ends += said.bounds[1:].astype(int).tolist()
             is_last = at + 1 == len(matched) or matched[at + 1].word == GAP
@@ -71,8 +74,8 @@ def stretches(matched: Sequence[Said], speech: Speech) -> Iterator[Stretch]:
                 if end > last:
                     phones.append(SILENCE)
                     ends.append(end)
-                yield Stretch(start, end, np.array(phones), np.array(ends) - start)
-                phones, ends = [], []
+                yield Stretch(start, end, np.array(phones), np.array(ends) - start, words)
+                phones, ends, words = [], [], []
         heard_until = last
 
 

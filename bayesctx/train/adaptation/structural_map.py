@@ -12,7 +12,6 @@ Each step explains what the earlier ones left, and changes nothing where it has 
 probabilities get MAP estimates too. Shared codebooks are adapted a stream at a time.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -29,9 +28,9 @@ from bayesctx.model.interfaces import NO_STATE
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.train.adaptation.fmllr import weighted_scatters
 from bayesctx.train.gmm.codebook_weights import smoothed_weights
-from bayesctx.train.gmm.posteriors import Gaussians, StatePosteriors
+from bayesctx.train.gmm.posteriors import Gaussians, StatePosteriors, mixtures_of
 
-_SAMPLED_CONTEXTS = 1000  # of each word-position-dependent phone, to find the states that it can reach
+_SAMPLED_CONTEXTS = 2000  # of each word-position-dependent phone, to find the states that it can reach
 _RIDGE = 1e-3  # keeps a regression solvable for a phone with fewer Gaussians than dimensions
 _SELF_LOOP_LIMITS = 1e-3, 1 - 1e-3
 
@@ -67,16 +66,13 @@ class _Families(NamedTuple):
         return _Families(*(column[members] for column in self))
 
 
-def map_adapted(
-    prior: AcousticModel, frames: np.ndarray, states: np.ndarray, options: MapOptions, current: AcousticModel
-) -> AcousticModel:
-    """One EM step on frames (T, D) in the tied `states` (T,), whose Gaussians' posteriors are those of `current`."""
-    families, outputs, scorer = _state_families(prior), prior.outputs, current.outputs
-    if isinstance(outputs, SharedCodebooks) and isinstance(scorer, SharedCodebooks):
-        outputs = _adapted_codebooks(outputs, scorer, frames, states, families, options)
+def map_adapted(prior: AcousticModel, frames: np.ndarray, states: np.ndarray, options: MapOptions) -> AcousticModel:
+    """One EM step on frames (T, D) that are aligned with the tied `states` (T,)."""
+    families, outputs = _state_families(prior), prior.outputs
+    if isinstance(outputs, SharedCodebooks):
+        outputs = _adapted_codebooks(outputs, frames, states, options)
     else:
-        assert isinstance(outputs, GaussianMixtures) and isinstance(scorer, GaussianMixtures)
-        outputs = _adapted_mixtures(outputs, scorer, frames, states, families, options)
+        outputs = _adapted_mixtures(mixtures_of(prior), frames, states, families, options)
     self_loop = _adapted_self_loop(prior.self_loop, states, families.phone_states, options.weight_prior)
     return replace(prior, outputs=outputs, self_loop=self_loop)
 
@@ -95,11 +91,10 @@ def _state_families(model: AcousticModel) -> _Families:
 
 
 def _adapted_mixtures(
-    prior: GaussianMixtures, scorer: GaussianMixtures, frames: np.ndarray, states: np.ndarray, families: _Families,
-    options: MapOptions,
-) -> GaussianMixtures:  # fmt: skip
+    prior: GaussianMixtures, frames: np.ndarray, states: np.ndarray, families: _Families, options: MapOptions
+) -> GaussianMixtures:
     cells = StatePosteriors(np.arange(len(states)), states, np.ones(len(states)))
-    shares = Gaussians.of(scorer).shares(frames, cells).T.tocsr().astype(np.float64)
+    shares = Gaussians.of(prior).shares(frames, cells).T.tocsr().astype(np.float64)
     heard = _Heard(shares.sum(axis=1), shares @ frames)
     owners = np.repeat(families.mixtures, np.diff(prior.offsets))
     means = _adapted_means(prior.means, prior.variances, heard, families.of(owners), options)
@@ -109,13 +104,12 @@ def _adapted_mixtures(
 
 
 def _adapted_codebooks(
-    prior: SharedCodebooks, scorer: SharedCodebooks, frames: np.ndarray, states: np.ndarray, families: _Families,
-    options: MapOptions,
-) -> SharedCodebooks:  # fmt: skip
+    prior: SharedCodebooks, frames: np.ndarray, states: np.ndarray, options: MapOptions
+) -> SharedCodebooks:
     """A codebook counts as one phone, which it is in a phonetically tied model."""
     heard, by_state = _Heard(np.zeros(len(prior.means)), np.zeros(prior.means.shape)), np.zeros(prior.weights.shape)
     first_columns = [own.start for own in prior.columns]
-    for block, own, shares in scorer.posteriors(frames, states):
+    for block, own, shares in prior.posteriors(frames, states):
         stream = first_columns.index(own.start)
         first = prior.offsets[prior.stream_codebooks[stream] + prior.codebooks[states[block[0]], stream]]
         values = frames[block, prior.stream_dims[stream] : prior.stream_dims[stream + 1]]
@@ -143,8 +137,7 @@ def _adapted_means(
             own = groups == group
             own_heard = _Heard(heard.counts[own], heard.sums[own])
             means[own] += _regression(means[own], precisions[own], own_heard, options.regression_prior)
-    levels: Sequence[np.ndarray] = families.phone_states, families.mixtures, np.arange(len(means))
-    for groups in levels:
+    for groups in (families.phone_states, families.mixtures, np.arange(len(means))):
         members = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
         excess = members @ (heard.sums - heard.counts[:, None] * means)
         means += (excess / (members @ heard.counts + options.mean_prior)[:, None])[groups]
