@@ -19,7 +19,7 @@ fi
 train="" dev="" test="" split="" train_hours=""
 own_options=(train dev test split train_hours)
 suited_experiments=(paper adapted hmmbn polyphones isolated)
-neural_experiments=(neural encoder)
+neural_experiments=(neural encoder lm)
 start "$@"
 
 if at_stage 0 "data directories"; then

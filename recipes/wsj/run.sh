@@ -22,7 +22,7 @@ own_options=(train dev test)
 takes_several_corpora=yes
 suited_experiments=(paper adapted hmmbn polyphones)
 export smaller_hours="2 5 14"
-neural_experiments=(neural encoder)
+neural_experiments=(neural encoder lm)
 start "$@"
 
 if at_stage 0 "data directories"; then
