@@ -20,6 +20,6 @@ experiment_encoder() {
   train_sequences "$features/train" encoder/alignments encoder
   bayesctx train-heads "${network_settings[@]}" "C1L3R3,control${compositions// /,}" \
     "$features/train" encoder/alignments encoder encoder/components
-  recognise_with_network encoder "$features" encoder/lang
+  recognise_neural encoder "$features" encoder/lang
   rescore_network encoder control C1L3R3
 }

@@ -14,8 +14,8 @@ train_sequences() {
   bayesctx train-network --defaults "$recipes/experiments/sequence.toml" --from "$3/cross_entropy" "$1" "$2" "$3/tree" "$3"
 }
 
-# recognise_with_network NETWORK DATA LANG: the row NETWORK, from the features in DATA/dev and DATA/test.
-recognise_with_network() {
+# recognise_neural NETWORK DATA LANG: the row NETWORK, from the features in DATA/dev and DATA/test.
+recognise_neural() {
   local network=$1 set search=("${network_settings[@]}")
   bayesctx make-graph "$3" lm "$network" "$network/graph"
   for set in dev test; do

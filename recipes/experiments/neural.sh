@@ -14,6 +14,6 @@ experiment_neural() {
   train_sequences sat/data/train sat tdnn
   bayesctx train-heads "${network_settings[@]}" "C1L3R3,control,C1Lfar4Rfar4${compositions// /,}" sat/data/train sat tdnn tdnn/components
   [[ -L tdnn/components/gmm ]] || ln -s ../../sat tdnn/components/gmm
-  recognise_with_network tdnn sat/data lda/lang
+  recognise_neural tdnn sat/data lda/lang
   rescore_network tdnn control C1L3R3 C1Lfar4Rfar4 control-gmm C1L3R3-gmm
 }
