@@ -1,5 +1,7 @@
 """The ``bayesctx`` program."""
 
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -14,7 +16,7 @@ from bayesctx.errors import BayesctxError
 
 # Every subcommand, in the order of the help and docs/commands.md: what most people need, the stages, the side methods.
 SECTIONS = {
-    "Start here": "recipe transcribe align",
+    "Start here": "recipe transcribe align info",
     "Prepare data": """
         prepare-corpus prepare-lang prepare-lm train-lm list-words validate subset-data combine-data perturb-speed
         cut-recordings describe-data unseen-sentences train-g2p g2p""",
@@ -22,12 +24,15 @@ SECTIONS = {
     "Train": "train-mono train-tri force-align list-components train-component train-mixtures",
     "Decode": "make-graph search-settings decode make-nbest show-nbest rescore-acoustics choose-lattices",
     "Rescore": "tune-first-pass score-segments estimate-lambda cross-validate-lambda estimate-weights rescore explain",
+    "Rescore with other language models": "rescore-lm list-sentences score-sentences tune-sentences",
     "Evaluate": "score score-alignment compare score-confidence perplexity results report",
-    "Make and change a finished system": "make-system make-aligner import-system find-system update-system",
+    "Look inside a model": "show-tree show-alignments",
+    "Make and change a finished system": """
+        make-system make-aligner import-system find-system update-system adapt-system system-features""",
     "Adapt to speakers, and train further": """
         train-lda project-features train-sat train-pronunciations adapt-features train-mmi""",
     "Neural networks": "check-neural encode-audio train-network train-heads network-features",
-    "Hybrid HMM/BN models": "train-bn cluster-bn",
+    "Hybrid HMM/BN models": "train-bn cluster-bn condition-bn",
     "Polyphones": "train-polyphones realign-lattices",
     "Longest-match units": "choose-vocabulary cut-words accumulate-words build-units compare-units",
     "Exchange files with other tools": """
@@ -72,6 +77,8 @@ def program() -> click.Group:
 
 def main() -> None:
     """Run a subcommand; what a user can mend ends as one message and a non-zero exit."""
+    gc.set_threshold(100_000)  # Imports make many objects and no garbage.
+    atexit.register(gc.freeze)  # Or Python would look through them all again as it exits.
     # Work is spread over processes, and a sum's rounding must not depend on the number of cores.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ[variable] = "1"

@@ -73,8 +73,8 @@ def four_methods(run: Run, costs: Costs) -> Iterator[Block]:
     composed += [control for each in composed if (control := run.control(each))]
     methods = {
         ("Bayesian composition", PAPER): [*map(entry, composed)],
-        ("Hybrid HMM/BN", "--experiments hmmbn"): [*map(entry, run.matching(r"bn-\w"))],
-        ("Polyphone trees", "--experiments polyphones"): [*map(entry, run.matching(r"poly\d"))],
+        ("Hybrid HMM/BN", "--experiments hmmbn"): [*map(entry, run.matching(r"bn-[a-z]+"))],
+        ("Polyphone trees", "--experiments polyphones"): [*map(entry, run.matching(r"poly\d(-sat)?"))],
         ("Longest-match units, on isolated words", "--experiments isolated"): [*_units(run, costs)],
     }
     found = {title: entries for (title, _), entries in methods.items() if entries}
