@@ -59,7 +59,11 @@ def describe(path: Path, *, arrays: bool = False) -> Facts:
     place = path.resolve() if path.is_dir() else path.parent.resolve() / path.name
     facts = _folder_facts(path, arrays) if path.is_dir() else file_facts(path, arrays=arrays)
     work = next((folder for folder in place.parents if (folder / "timing.tsv").is_file()), None)
-    return {"kind": facts["kind"], "bytes": _size(path)} | facts | history_of(place, work)
+    history = history_of(place, work)
+    stages = [name.removeprefix("made by ") for name in history if name.startswith("made by ")]
+    if stages and facts["kind"] in ("file", "folder"):
+        facts["kind"] = f"output of {', '.join(stages)}"
+    return {"kind": facts["kind"], "bytes": _size(path)} | facts | history
 
 
 def _folder_facts(folder: Path, arrays: bool) -> Facts:
