@@ -5,6 +5,7 @@ Each trains its own kind of tied triphones on its own features, from the trainin
 
 import re
 import shutil
+import sys
 import time
 from pathlib import Path
 
@@ -96,7 +97,13 @@ def _theirs(an4: Path, scratch: Path, home: Path) -> list[Row]:
         decoder.end_utt()
         lines.append(f"{key} {decoder.hyp().hypstr if decoder.hyp() else ''}")
     write_lines(scratch / "sphinx.hyp", lines)
-    return _rows("SphinxTrain", "PocketSphinx", training, time.process_time() - start, scratch, scratch / "sphinx.hyp")
+    rows = _rows("SphinxTrain", "PocketSphinx", training, time.process_time() - start, scratch, scratch / "sphinx.hyp")
+
+    run_bayesctx(scratch, "import-system", "--lexicon", files["dict"], "--arpa", files["lm"], model, "imported")
+    program = sys.executable, "-m", "bayesctx"
+    run_program([*program, "transcribe", "--nj", 1, "imported", "data/test"], scratch, "imported.hyp")
+    wer = score_files(scratch / "data/test", scratch / "imported.hyp").total.wer
+    return [*rows, ("AN4 test, SphinxTrain's model imported", wer, "% WER")]
 
 
 def _rows(trainer: str, decoder: str, training: float, decoding: float, scratch: Path, hyp: Path) -> list[Row]:

@@ -1,6 +1,7 @@
 """Sphinx's files, with PocketSphinx as the independent answer."""
 
 import math
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from bayesctx.features.sphinx import SphinxFrontEnd
 from bayesctx.formats.sphinx_lm import read_sphinx_lm
 from bayesctx.lang.phones import PLACES, place_phones
 from bayesctx.lm.ngram import NgramModel
+from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import phone_windows
 from bayesctx.model.interfaces import NO_SKIP
 
@@ -210,6 +212,22 @@ def test_a_file_that_is_cut_or_changed_is_refused(name, tmp_path):
         (folder / name).write_bytes(damaged)
         with pytest.raises(InputError, match=name):
             read(folder)
+
+
+@pytest.mark.skipif(not DEBIAN.is_dir(), reason="needs Debian's pocketsphinx-testdata")
+@pytest.mark.parametrize(("name", "places"), [("mdef", range(1060, 1108)), ("sendump", range(410, 600, 7))])
+def test_wrong_sizes_in_a_binary_header_give_a_sound_model_or_an_error(name, places, tmp_path):
+    folder = Path(shutil.copytree(DEBIAN / "tidigits/hmm", tmp_path / "model"))
+    whole, refused = (folder / name).read_bytes(), 0
+    for at in places:
+        (folder / name).write_bytes(whole[:at] + b"9" + whole[at + 1 :])
+        try:
+            read(folder).model.save(tmp_path / "model.npz")
+        except InputError:
+            refused += 1
+        else:
+            AcousticModel.load(tmp_path)
+    assert refused
 
 
 @pytest.fixture(scope="module")
