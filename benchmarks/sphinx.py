@@ -1,6 +1,7 @@
 """Training and decoding on AN4 beside SphinxTrain and PocketSphinx: the same WAV files, lexicon and language model.
 
-Each trains its own kind of tied triphones on its own features, from the training speakers that dev leaves.
+Each trains its own kind of tied triphones on its own features, from the training speakers that dev leaves. Ours has
+the settings of the AN4 recipe, and neither is tuned on dev.
 """
 
 import re
@@ -12,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+from bayesctx.config import shipped_folder
 from bayesctx.corpus.datadir import DataDir
 from bayesctx.evaluate.scoring import score_files
 from bayesctx.formats.audio import read_audio
@@ -46,8 +48,10 @@ def run(an4: Path, scratch: Path) -> list[Row]:
 
 
 def _ours(scratch: Path) -> list[Row]:
+    settings = "--config", shipped_folder("recipes") / "an4/settings.toml"
+
     def cost(*calls: str) -> float:
-        return sum(run_bayesctx(scratch, *call.split()).cpu_s for call in calls)
+        return sum(run_bayesctx(scratch, *call.split(), *settings).cpu_s for call in calls)
 
     training = cost(
         "prepare-lang --lexicon data/lexicon.txt lang",
