@@ -84,7 +84,9 @@ class Listener:
 
         One that cannot be read has none, and is reported when it is read again.
         """
-        longest = (self.piece_frames if for_aligning else self.search_frames) * self._front_end.frame_shift
+        longest = self.piece_frames * self._front_end.frame_shift
+        if not for_aligning and self._parts.graph and self._parts.graph.grammar:
+            longest = np.inf  # The sentences of several turns would not be one sentence together.
         heard = self.read_each(recordings, front_end=voice_front_end(self._front_end.rate))
         return [voices_in(each, longest, options) if isinstance(each, Speech) else NO_VOICES for each in heard]
 
