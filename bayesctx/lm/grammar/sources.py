@@ -22,7 +22,7 @@ from bayesctx.lm.grammar.network import END, START, Place, WordNetwork
 
 log = logging.getLogger(__name__)
 _HTK_SILENCES = NON_WORDS | {"sil", "sp", "SIL", "SP"}
-_JSGF_LINE = re.compile(r"^\s*(?i:#JSGF)|^[ \t]*(public\s*)?<[^<>\s]+>\s*=", re.MULTILINE)
+_JSGF_LINE = re.compile(r"^[ \t]*(?i:#JSGF)|(^|;)[ \t]*(public\s*)?<[^<>\s]+>\s*=", re.MULTILINE)
 _SLF_LINE = re.compile(r"^[^#\n]*\b(N|NODES)[ \t]*=[ \t]*\d", re.MULTILINE)
 _REWRITE = "Write it in JSGF."
 # A line that shows each of the formats that would otherwise be taken for a list of phrases.
@@ -43,16 +43,17 @@ class GrammarSource(NamedTuple):
     def read(self) -> WordNetwork:
         """The content tells the format, and failing that the file's extension."""
         path, text = self.path, read_declared_text(self.path)
-        for pattern, (name, remedy) in _OTHER_FORMATS.items():
-            if re.search(rf"^[ \t]*({pattern})", text, re.MULTILINE) and not _JSGF_LINE.search(text):
-                raise InputError(f"this is {name}, which is not read as a grammar", path, remedy=remedy)
         if _JSGF_LINE.search(text):
+            return read_jsgf(path, self.rules)
+        for pattern, (name, remedy) in _OTHER_FORMATS.items():
+            if re.search(rf"^[ \t]*({pattern})", text, re.MULTILINE):
+                raise InputError(f"this is {name}, which is not read as a grammar", path, remedy=remedy)
+        if path.suffix.lower() in SUFFIXES and ";" in text:
             return read_jsgf(path, self.rules)
         if self.rules:
             raise InputError("this is not JSGF, so it has no rules to choose from", path, remedy="Leave out --rule.")
-        if _SLF_LINE.search(text) or path.suffix.lower() == ".slf":
-            return _read_word_network(path)
-        return read_jsgf(path) if path.suffix.lower() in SUFFIXES and ";" in text else _read_phrases(path)
+        is_slf = _SLF_LINE.search(text) or path.suffix.lower() == ".slf"
+        return _read_word_network(path) if is_slf else _read_phrases(path)
 
 
 def in_words_of(network: WordNetwork, lang: Lang) -> WordNetwork:
