@@ -48,7 +48,14 @@ def sharded(handler: Handler) -> Handler:
         if job and context.get_parameter_source("nj") is not click.core.ParameterSource.COMMANDLINE:
             nj = 1  # the outside scheduler gave this share one core
         cluster = Config.load(context.params["config_files"]).build("slurm", SlurmOptions)
-        return handler(jobs=JobOptions(nj or usable_cores(), cmd, job, merge, cluster), **arguments)
+        jobs = JobOptions(nj or usable_cores(), cmd, job, merge, cluster)
+        if cmd != "slurm":
+            return handler(jobs=jobs, **arguments)
+        from bayesctx.jobs.cluster import sharing_jobs
+        from bayesctx.jobs.stage import signals_as_exits
+
+        with signals_as_exits(), sharing_jobs():
+            return handler(jobs=jobs, **arguments)
 
     vars(with_jobs)["__click_params__"] = parameters
     if not takes_config:

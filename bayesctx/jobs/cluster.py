@@ -1,129 +1,174 @@
-"""Running shards as jobs on other machines, which share the output folder's disk."""
+"""Running shards as jobs on other machines, which share the output folder's disk.
+
+On Slurm one crew of jobs serves every round of a subcommand, which therefore waits in the queue once. A command like
+``queue.pl`` cannot take back jobs that never started, so it gets a crew for each round.
+"""
 
 import contextlib
-import hashlib
-import math
+import logging
 import os
-import pickle
-import re
-import shlex
-import sys
 import time
-import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 from bayesctx.config import Config
-from bayesctx.jobs.files import remove_own_folder
+from bayesctx.jobs.crew import SUFFIX, Crew
+from bayesctx.jobs.files import STATE, remove_own_folder
 from bayesctx.jobs.options import JobOptions, SlurmOptions
-from bayesctx.jobs.schedulers import SCRIPT, Ending, KaldiWrapper, Scheduler, Slurm
-from bayesctx.jobs.shard import Fate, Shard, Share, exit_cause, note
+from bayesctx.jobs.schedulers import Ending, Slurm
+from bayesctx.jobs.shard import Fate, Shard, note
+from bayesctx.jobs.timing import Usage
+from bayesctx.jobs.worker import Order, Report
 
-_LOG_TAIL_BYTES = 1 << 16
-# What a job needs of our environment. The script lies on a shared disk, so nothing else, such as a token, goes in it.
-_KEPT_VARIABLES = re.compile(
-    r"(BAYESCTX|NUMBA|LC)_[A-Z0-9_]+|HOME|LANG|XDG_CACHE_HOME|LD_LIBRARY_PATH|TORCH_HOME|HF_(HOME|HUB_CACHE|HUB_OFFLINE)"
-    r"|PYTHON(HOME|UTF8|PYCACHEPREFIX|DONTWRITEBYTECODE)"
-)
+log = logging.getLogger(__name__)
+_idle_crews: list[list[Crew]] = []  # for each `sharing_jobs` that is open, the crew that waits for its next stage
 
 
-@dataclass
-class _Job:
-    number: int
-    shards: Sequence[Shard]
-    log: Path
-    deadline: float = math.inf  # for its files to appear
+@contextlib.contextmanager
+def sharing_jobs() -> Iterator[None]:
+    """Let the stages that run inside, with equal `JobOptions`, pass their Slurm jobs on to each other."""
+    _idle_crews.append(idle := [])
+    try:
+        yield
+    finally:
+        _idle_crews.pop()
+        for crew in idle:
+            _retire(crew)
+
+
+def _retire(crew: Crew) -> None:
+    try:
+        crew.finish()
+    finally:
+        crew.dismiss()
 
 
 class Cluster:
-    """Sends each step as one round of at most `nj` jobs, and trusts nothing but the files that they leave."""
+    """Gives a stage's steps to at most `nj` jobs, and trusts nothing but the files that they leave."""
 
     def __init__(self, jobs: JobOptions, work: Path, logs: Path, stem: str) -> None:
         self._options = jobs.cluster or Config.load().build("slurm", SlurmOptions)
-        self._nj, self._work, self._logs, self._stem = jobs.nj, work, logs, stem
-        self._rounds = work / "rounds"
-        name = f"{stem.replace(',', '-')}-{hashlib.sha256(os.fsencode(work)).hexdigest()[:10]}"
-        self._scheduler: Scheduler = Slurm(self._options, name) if jobs.cmd == "slurm" else KaldiWrapper(jobs.cmd)
-        self.close()  # a killed run may have left jobs behind
+        self._jobs, self._work, self._logs, self._stem = jobs, work, logs, stem
+        self._link = work / "jobs"  # the name of the crew's folder, by which a rerun finds the jobs of a killed run
+        self._is_lasting, self._is_sound = jobs.cmd == "slurm", True
+        self._crew = _idle_crews[-1].pop() if self._is_lasting and _idle_crews and _idle_crews[-1] else None
+        self._cancel_orphans()
 
-    def run(self, shards: Sequence[Shard]) -> Iterator[Fate]:
-        count = min(self._nj, len(shards))
-        jobs = [_Job(k, shards[k - 1 :: count], self._logs / f"{self._stem}.{k}.log") for k in range(1, count + 1)]
-        folder = self._rounds / uuid.uuid4().hex[:12]
-        folder.mkdir(parents=True)
-        for job in jobs:
-            share = Share(job.shards, job.log, self._work / "usage")
-            (folder / f"{job.number}.share").write_bytes(pickle.dumps(share))
-        (folder / SCRIPT).write_bytes(os.fsencode(self._script(folder)))
-        self._scheduler.submit(folder, count)
-        waiting, pause = {job.number: job for job in jobs}, 0.02
-        while waiting:
-            time.sleep(pause)
-            pause = min(1.2 * pause, 1.0)
-            endings = self._scheduler.endings()
-            # Listing a folder also refreshes an NFS client's view of it.
-            present = {*os.listdir(folder), *os.listdir(shards[0].path.parent)}
-            for job in list(waiting.values()):
-                if fates := self._fates(job, folder, present, endings.get(job.number)):
-                    del waiting[job.number]
-                    yield from fates
-        self._scheduler.finish()
-        for job in jobs:
-            with contextlib.suppress(OSError):
-                if printed := self._scheduler.output_of(job.number).read_bytes()[-_LOG_TAIL_BYTES:]:
-                    note(job.log, f"the job and its scheduler printed:\n{printed.decode(errors='replace').rstrip()}")
-        remove_own_folder(self._rounds)
+    def run(self, shards: Sequence[Shard], total: int) -> Iterator[Fate]:
+        size = (self._jobs.nj if total > 1 else 1) if self._is_lasting else min(self._jobs.nj, len(shards))
+        if self._crew and (self._crew.size < size or len(self._crew.endings()) == self._crew.size):
+            self._release()
+        self._crew = crew = self._crew or Crew(self._jobs.cmd, self._options, self._logs.parent / STATE, self._stem)
+        self._is_sound = False
+        self._link.write_bytes(os.fsencode(crew.folder))
+        orders = [Order(shard, self._logs, self._stem) for shard in shards]
+        step = _Round(crew, {crew.order(order): order for order in orders}, self._options.file_wait_seconds)
+        if not self._is_lasting:
+            crew.close()
+        if not crew.size:
+            crew.submit(size)
+        yield from step.fates()
+        step.usage.deposit(self._work / "usage")
+        self._is_sound = not step.has_failed
+        if self._is_sound and self._is_lasting:
+            for job in sorted(crew.endings().keys() - crew.named):
+                cause = step.name(job, orders[0], crew.endings()[job])
+                log.warning("Job %d, which held no shard, %s; see %s.", job, cause, orders[0].log(job))
+        elif self._is_sound:
+            self._release()
 
     def close(self) -> None:
-        if self._rounds.exists():
-            self._scheduler.cancel()
-            remove_own_folder(self._rounds)
+        if self._crew and self._is_sound and _idle_crews:
+            _idle_crews[-1].append(self._crew)
+        elif self._crew:
+            self._release()
+        self._link.unlink(missing_ok=True)
 
-    def _fates(self, job: _Job, folder: Path, present: set[str], ending: Ending | None) -> list[Fate]:
-        """The fates of a job's shards, or none if it is too early to tell."""
-        has_reported = f"{job.number}.report" in present
-        if not has_reported and not ending:
-            return []
-        job.deadline = min(job.deadline, time.monotonic() + self._options.file_wait_seconds)
-        is_overdue = time.monotonic() >= job.deadline
-        missing = [shard.number for shard in job.shards if shard.path.name not in present]
-        if has_reported:
-            fates: list[Fate] = pickle.loads((folder / f"{job.number}.report").read_bytes())
-            late = [fate for fate in fates if not fate.cause and fate.number in missing]
-            if late and not is_overdue:
-                return []
-            for fate in late:
-                fate.cause = "finished, but its file never appeared here (raise 'file_wait_seconds' in [slurm])"
-            return fates
-        assert ending is not None
-        if ending.may_have_succeeded and not is_overdue:
-            return []
-        cause = ending.cause
-        with contextlib.suppress(OSError, ValueError):
-            status = int((folder / f"{job.number}.status").read_bytes())
-            cause += f": it {exit_cause(128 - status if status > 128 else status)}"
-        note(job.log, f"{job.shards[0].step}: job {job.number} {cause}")
-        finished = [Fate(shard.number, job.log) for shard in job.shards if shard.number not in missing]
-        return finished + [Fate(number, job.log, cause) for number in missing[:1]]  # it never reached the rest
+    def _release(self) -> None:
+        assert self._crew is not None
+        crew, self._crew = self._crew, None
+        for job in set(range(1, crew.size + 1)) - crew.named:
+            if printed := crew.printed(job):
+                note(self._logs / f"{self._stem}.{job}.log", f"the job and its scheduler printed:\n{printed}")
+        if self._is_sound:
+            _retire(crew)
+        else:
+            crew.dismiss()
 
-    def _script(self, folder: Path) -> str:
-        """A job runs with this process's Python, modules, caches and folder, whatever the scheduler passes on."""
-        modules = os.pathsep.join(os.path.abspath(path) for path in sys.path)
-        kept = sorted(filter(_KEPT_VARIABLES.fullmatch, os.environ))
-        variables = " ".join(f"{name}={shlex.quote(os.environ[name])}" for name in kept)
-        return f"""\
-round={shlex.quote(str(folder))}
-waited=0
-while [ ! -e "$round/$1.share" ] && [ $waited -lt {math.ceil(self._options.file_wait_seconds)} ]; do
-    sleep 1
-    waited=$((waited + 1))
-done
-cd {shlex.quote(os.getcwd())} || exit
-export PATH="$PATH":{shlex.quote(os.environ.get("PATH", os.defpath))} {variables}
-export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 PYTHONPATH={shlex.quote(modules)}
-{shlex.quote(sys.executable)} -P -m bayesctx.jobs.worker "$round" "$1" && exit
-status=$?
-echo $status > "$round/$1.status"
-exit $status
-"""
+    def _cancel_orphans(self) -> None:
+        with contextlib.suppress(OSError):
+            folder = Path(os.fsdecode(self._link.read_bytes()))
+            if folder.suffix == SUFFIX and folder.parent.name == STATE:
+                if self._is_lasting:
+                    Slurm(self._options, folder.stem).cancel()
+                remove_own_folder(folder)
+
+
+class _Round:
+    """Follows the orders of one step, by their names, until each has a fate or can get none."""
+
+    def __init__(self, crew: Crew, orders: dict[str, Order], file_wait_seconds: float) -> None:
+        self.usage, self.has_failed = Usage(0.0, 0.0), False
+        self._crew, self._waiting, self._wait_seconds = crew, orders, file_wait_seconds
+        self._folder = next(iter(orders.values())).shard.path.parent
+        self._reports: dict[str, Report] = {}
+        self._deadlines: dict[str, float] = {}  # for files to appear
+
+    def fates(self) -> Iterator[Fate]:
+        pause = 0.02
+        while self._waiting:
+            time.sleep(pause)
+            pause = min(1.1 * pause, 1.0)
+            endings = self._crew.endings()
+            self._reports |= self._crew.new_reports()
+            # Listing a folder also refreshes an NFS client's view of it.
+            holders, present = self._crew.holders(), set(os.listdir(self._folder))
+            for name, order in list(self._waiting.items()):
+                has_file = order.shard.path.name in present
+                if name in self._reports:
+                    fate = self._reported(name, has_file)
+                else:
+                    job = holders.get(name, 0)
+                    fate = self._lost(name, job, endings[job], has_file) if job in endings else None
+                if fate:
+                    del self._waiting[name]
+                    self.has_failed |= bool(fate.cause)
+                    yield fate
+            if any(report.fate.cause for report in self._reports.values()):  # The rest would be likely to fail too.
+                self._waiting = {name: order for name, order in self._waiting.items() if not self._crew.withdraw(name)}
+            untaken = sorted(self._waiting.keys() - holders.keys() - self._reports.keys())
+            if len(endings) == self._crew.size and untaken and len(untaken) == len(self._waiting):
+                if self.has_failed:
+                    return
+                if fate := self._lost(untaken[0], 1, endings[1], has_file=False):
+                    self.has_failed = True
+                    yield fate
+                    return
+
+    def name(self, job: int, order: Order, ending: Ending) -> str:
+        """Put in a job's log why it is over, and give that."""
+        cause = self._crew.cause(job, ending)
+        self._crew.named.add(job)
+        note(order.log(job), f"{order.shard.step}: job {job} {cause}")
+        if printed := self._crew.printed(job):
+            note(order.log(job), f"the job and its scheduler printed:\n{printed}")
+        return cause
+
+    def _reported(self, name: str, has_file: bool) -> Fate | None:
+        fate, usage = self._reports[name]
+        if not fate.cause and not has_file:
+            if not self._is_overdue(name):
+                return None
+            fate.cause = "finished, but its file never appeared here (raise 'file_wait_seconds' in [slurm])"
+        self.usage = Usage(self.usage.cpu + usage.cpu, max(self.usage.peak, usage.peak))
+        return fate
+
+    def _lost(self, name: str, job: int, ending: Ending, has_file: bool) -> Fate | None:
+        """The fate of an order whose job is over without reporting, or none if it is too early to tell."""
+        if ending.may_have_succeeded and not self._is_overdue(name):
+            return None
+        order = self._waiting[name]
+        return Fate(order.shard.number, order.log(job), None if has_file else self.name(job, order, ending))
+
+    def _is_overdue(self, name: str) -> bool:
+        return time.monotonic() >= self._deadlines.setdefault(name, time.monotonic() + self._wait_seconds)

@@ -26,7 +26,7 @@ class InProcess:
     def __init__(self, log: Path) -> None:
         self._log = log
 
-    def run(self, shards: Sequence[Shard]) -> Iterator[Fate]:
+    def run(self, shards: Sequence[Shard], total: int) -> Iterator[Fate]:
         for shard in shards:
             fate = run_shard(shard, self._log)
             yield fate
@@ -55,7 +55,7 @@ class WorkerPool:
         self._size, self._log_of = size, log_of
         self._workers: list[_Worker] = []
 
-    def run(self, shards: Sequence[Shard]) -> Iterator[Fate]:
+    def run(self, shards: Sequence[Shard], total: int) -> Iterator[Fate]:
         if not all(worker.process.is_alive() for worker in self._workers):
             self.close()
         while len(self._workers) < min(self._size, len(shards)):

@@ -1,4 +1,4 @@
-"""Starting and watching a round's jobs: on Slurm, or through a command like Kaldi's ``queue.pl``."""
+"""Starting and watching jobs: on Slurm, or through a command like Kaldi's ``queue.pl``."""
 
 import contextlib
 import logging
@@ -18,7 +18,7 @@ from bayesctx.jobs.options import SlurmOptions
 
 log = logging.getLogger(__name__)
 
-SCRIPT = "job.sh"  # in a round's folder; its argument is the job's number, from 1
+SCRIPT = "job.sh"  # in the jobs' folder; its argument is the job's number, from 1
 
 _CAUSES = {
     "TIMEOUT": "ran out of time in {} (raise --nj, or 'time' in [slurm])",
@@ -65,7 +65,7 @@ class Ending:
 
 
 class Scheduler(Protocol):
-    """Runs one round of jobs at a time."""
+    """Runs one submission of jobs."""
 
     def submit(self, folder: Path, count: int) -> None:
         """Start jobs 1 to `count` of the script in `folder`."""
@@ -77,7 +77,7 @@ class Scheduler(Protocol):
         """Where the scheduler puts what a job prints."""
 
     def finish(self) -> None:
-        """End a round whose jobs have all been accounted for."""
+        """Wait for whatever still needs the jobs' folder, once they have done their work."""
 
     def cancel(self) -> None:
         """Stop all jobs, even those of a run that was killed."""
@@ -153,7 +153,7 @@ class Slurm:
         self._explain_waiting({task: status for task, status in statuses.items() if status.state == "PENDING"})
 
     def _statuses(self) -> dict[_Task, _Status] | None:
-        """Those of this round's tasks that Slurm still knows, or None if it did not answer."""
+        """Those of our tasks that Slurm still knows, or None if it did not answer."""
         # Without --all, an ordinary user does not see even their own jobs in a hidden partition.
         query = ["squeue", "--noheader", "--all", "--array", "--states=all", f"--name={self._name}"]
         statuses = {}
@@ -261,7 +261,7 @@ class KaldiWrapper:
 
     def finish(self) -> None:
         assert self._process is not None
-        self._process.wait()  # it still needs the round's folder
+        self._process.wait()  # it still needs the jobs' folder
         self._forget()
 
     def cancel(self) -> None:

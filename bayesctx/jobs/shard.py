@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TextIO
+from typing import Any, Protocol, TextIO
 
 from bayesctx.errors import BayesctxError
 from bayesctx.jobs.files import written_aside
@@ -29,14 +29,6 @@ class Shard:
     path: Path
 
 
-class Share(NamedTuple):
-    """What one cluster job is given."""
-
-    shards: Sequence[Shard]
-    log: Path
-    usage_folder: Path  # where it leaves its CPU time and peak memory
-
-
 @dataclass
 class Fate:
     """How a shard ended."""
@@ -51,8 +43,8 @@ class Fate:
 class Runner(Protocol):
     """A place to run shards."""
 
-    def run(self, shards: Sequence[Shard]) -> Iterator[Fate]:
-        """Give each shard's fate as it ends; after a failure, some may never start."""
+    def run(self, shards: Sequence[Shard], total: int) -> Iterator[Fate]:
+        """Run some of a step's `total` shards, and give each one's fate. After a failure, some may never start."""
 
     def close(self) -> None:
         """Stop whatever still runs."""

@@ -120,7 +120,7 @@ class Stage:
         self._runner = self._runner or self._new_runner()
         fates = []
         with _progress(f"{self._name}: {step}", len(shards)) as advance:
-            for fate in self._runner.run(shards):
+            for fate in self._runner.run(shards, total):
                 fates.append(fate)
                 advance()
         fates.sort(key=lambda fate: fate.number)
@@ -186,7 +186,7 @@ def run_stage(
         return
     attempts = state / f"{stem}.work"
     waiting = f"{name}: waiting for another run in {shown} to end."
-    with _signals_as_exits(), naming_full_disk(out), contextlib.ExitStack() as held, contextlib.ExitStack() as turn:
+    with signals_as_exits(), naming_full_disk(out), contextlib.ExitStack() as held, contextlib.ExitStack() as turn:
         state.mkdir(parents=True, exist_ok=True)
         held.enter_context(locked(state / f"{stem}.lock", shared=jobs.job is not None, waiting=waiting))
         if jobs.job:  # the N jobs run their shards at once, but take turns at everything before
@@ -217,7 +217,7 @@ def run_stage(
                 _log.info("%s: no shards are left; finish with --merge.", name)
                 raise _Pause(0)
         except _Pause as pause:
-            meter.deposit(work / "usage")
+            meter.usage().deposit(work / "usage")
             raise SystemExit(pause.status) from None
         except MemoryError:
             raise BayesctxError(f"{name}: out of memory. Use a lower --nj, or a machine with more memory.") from None
@@ -266,7 +266,7 @@ def _progress(label: str, total: int) -> Iterator[Callable[[], object]]:
 
 
 @contextlib.contextmanager
-def _signals_as_exits() -> Iterator[None]:
+def signals_as_exits() -> Iterator[None]:
     """Let SIGTERM and a closed terminal unwind the stack, as Ctrl-C does, so that jobs are stopped."""
     is_main = threading.current_thread() is threading.main_thread()
     numbers = [n for n in (signal.SIGTERM, signal.SIGHUP) if is_main and signal.getsignal(n) is signal.SIG_DFL]

@@ -6,6 +6,7 @@ import sys
 import time
 import uuid
 from pathlib import Path
+from typing import NamedTuple
 
 from bayesctx.jobs.files import locked, read_record, write_record, written_aside
 
@@ -36,6 +37,17 @@ def _process_age() -> float:
         return time.process_time()
 
 
+class Usage(NamedTuple):
+    """CPU seconds, and the megabytes of the largest process."""
+
+    cpu: float
+    peak: float
+
+    def deposit(self, folder: Path) -> None:
+        """Leave this cost for the process that finishes the stage."""
+        write_record(folder / f"{uuid.uuid4().hex}.json", self._asdict())
+
+
 class Meter:
     """Measures from now; the first in a process measures from its start."""
 
@@ -47,10 +59,10 @@ class Meter:
         self._others: list[dict[str, float]] = []
         Meter._is_first = False
 
-    def deposit(self, folder: Path) -> None:
-        """Leave this process's cost for the one that finishes the stage."""
+    def usage(self) -> Usage:
+        """This process's cost so far."""
         cpu, peak = _usage()
-        write_record(folder / f"{uuid.uuid4().hex}.json", {"cpu": cpu - self._cpu, "peak": peak})
+        return Usage(cpu - self._cpu, peak)
 
     def collect(self, folder: Path) -> None:
         """Count what other processes deposited."""

@@ -7,32 +7,38 @@ import signal
 import threading
 from dataclasses import replace
 
+import click
 import pytest
 from slurm_cluster import write_environment
-from toy_stage import ROUND_A, ROUND_B, UNBROKEN, has_ended, wait_until
+from toy_stage import ROUND_A, ROUND_B, UNBROKEN, Toy, has_ended, scale, wait_until
 
+from bayesctx.cli.jobs import sharded
 from bayesctx.config import Config
 from bayesctx.errors import BayesctxError, InputError
-from bayesctx.jobs import schedulers
+from bayesctx.jobs import schedulers, worker
+from bayesctx.jobs.crew import Crew
 from bayesctx.jobs.options import JobOptions, SlurmOptions
+from bayesctx.jobs.shard import Shard
 from bayesctx.jobs.stage import ShardError, run_stage
 
-# Tasks run before sbatch returns, unless the file `hold` exists. The file `state` is a failed task's state.
+# Tasks run in the background, unless the file `hold` exists, or `hold-ID`. The file `state` is a failed task's state.
 PROGRAMS = {
     "sbatch": """
         id=$(grep -c ^sbatch "$here/calls"); cat > "$here/script$id"
         [ -e "$here/refuse" ] && { echo 'invalid partition' >&2; exit 1; }
         for word; do case $word in --array=*) last=${word#*-*-*-};; esac; done
         for task in $(seq 0 $last); do
-            state=PENDING
-            [ -e "$here/hold" ] || {
-                SLURM_ARRAY_TASK_ID=$task sh "$here/script$id" 2> /dev/null && state=COMPLETED ||
+            echo "${id}_$task PENDING" >> "$here/queue"
+            [ -e "$here/hold" ] || [ -e "$here/hold-${id}_$task" ] && continue
+            (
+                echo "${id}_$task RUNNING" >> "$here/queue"
+                SLURM_ARRAY_TASK_ID=$task sh "$here/script$id" && state=COMPLETED ||
                     state=$(cat "$here/state" || echo FAILED)
-            }
-            echo "${id}_$task $state" >> "$here/queue"
+                echo "${id}_$task $state" >> "$here/queue"
+            ) > /dev/null 2>&1 &
         done
         case $* in *-M*|*--clusters*) echo "$id;far";; *) echo "$id";; esac""",
-    "squeue": '[ ! -e "$here/down" ] && cat "$here/queue"',
+    "squeue": '[ ! -e "$here/down" ] && cat "$here/queue"',  # A task's last line counts.
     "scancel": "",
     "scontrol": "echo 'MaxArraySize            = 2'",
     # As Kaldi's do, it replaces every JOB and passes its arguments to a shell unquoted.
@@ -71,13 +77,49 @@ def test_arrays_are_split_and_carry_the_settings(toy, mock):
     toy.run(nj=3, cmd="slurm", cluster=settings(partition="long", memory="", flags=["--account speech"]))
     assert (toy.calls(), toy.results()) == (ROUND_A + ROUND_B, UNBROKEN)
     expected = "sbatch --partition=long --time=04:00:00 --account speech --parsable --array=0-"
-    assert [call[: len(expected) + 1] for call in calls(mock, "sbatch")] == [expected + "1", expected + "0"] * 2
-    assert not calls(mock, "scancel")
+    assert [call[: len(expected) + 1] for call in calls(mock, "sbatch")] == [expected + "1", expected + "0"]
+    wait_until(lambda: (mock / "queue").read_text().count("COMPLETED") == 3)
+
+
+def test_one_array_serves_every_stage_of_a_subcommand_though_part_of_it_never_starts(toy, mock, tmp_path):
+    @click.command()
+    @sharded
+    def both(jobs):
+        for each in (toy, other):
+            each.run(**vars(jobs))
+
+    other = Toy(tmp_path / "other")
+    (mock / "hold-1_0").touch()
+    both.main(["--cmd", "slurm", "--nj", "2"], standalone_mode=False)
+    assert (toy.results(), other.results(), other.calls()) == (UNBROKEN, UNBROKEN, ROUND_A + ROUND_B)
+    assert len(calls(mock, "sbatch")) == len(calls(mock, "scancel")) == 1
+    assert not list(tmp_path.glob("*/out/.bayesctx/*.jobs"))
+
+
+def test_a_job_that_ends_while_idle_is_named_and_the_others_go_on(toy, mock, caplog):
+    (mock / "hold-1_1").touch()
+    (mock / "squeue").write_text("#!/bin/sh\necho 1_0 RUNNING; echo 1_1 PREEMPTED\n")
+    toy.run(nj=2, cmd="slurm", cluster=settings())
+    assert toy.results() == UNBROKEN
+    assert caplog.text.count("Job 2, which held no shard, was lost when Slurm job 1_1 was pre-empted") == 1
+
+
+def test_a_restarted_job_redoes_its_shard_and_ends_when_the_pulse_stops(toy, tmp_path):
+    (tmp_path / "model").write_text("2")
+    crew = Crew("slurm", settings(), tmp_path, "toy")
+    for number in (1, 2):
+        task = toy.home, f"a{number}", number, tmp_path / "model"
+        name = crew.order(worker.Order(Shard("a", number, scale, task, tmp_path / str(number)), tmp_path, "toy"))
+    (crew.folder / worker.QUEUED / name).rename(crew.folder / worker.TAKEN / f"{name}.7")
+    with pytest.raises(SystemExit, match="no sign of life"):
+        worker.serve(crew.folder, 7, patience=0.5)
+    assert [(tmp_path / name).read_text() for name in "12"] == ["2", "4"] and len(crew.new_reports()) == 2
+    assert worker.serve(crew.folder, 8, patience=1000)
 
 
 @pytest.mark.parametrize(
     ("state", "cause"),
-    [("OUT_OF_MEMORY", "ran out of memory in Slurm job 2_0"), ("TIMEOUT", "ran out of time"), ("FAILED", "SIGKILL")],
+    [("OUT_OF_MEMORY", "ran out of memory in Slurm job 1_0"), ("TIMEOUT", "ran out of time"), ("FAILED", "SIGKILL")],
 )
 def test_cause_comes_from_slurm(toy, mock, state, cause):
     (mock / "state").write_text(state)
@@ -232,7 +274,7 @@ def test_unusable_cmd_is_explained(toy, monkeypatch, tmp_path, cmd, message):
 def test_kaldi_wrapper_with_an_awkward_path_and_a_killed_job(toy, mock, tmp_path):
     toy.fault("b4", "kill")
     with pytest.raises(
-        ShardError, match=r"shard 4 of 5 failed: queue.pl exited .*some jobs failed.*SIGKILL.*toy.2.log"
+        ShardError, match=r"shard 4 of 5 failed: queue.pl exited .*some jobs failed.*SIGKILL.*toy.\d.log"
     ):
         toy.run(nj=2, cmd="queue.pl --mem 4G")
     toy.mend(), toy.calls()
@@ -244,7 +286,7 @@ def test_kaldi_wrapper_with_an_awkward_path_and_a_killed_job(toy, mock, tmp_path
 def test_ctrl_c_stops_a_kaldi_wrapper(toy, mock, start):
     toy.fault("a1", "hang")
     process = start("--cmd", "queue.pl")
-    worker = toy.hung("a1")
+    job = toy.hung("a1")
     os.killpg(process.pid, signal.SIGINT)
     assert process.wait() != 0
-    wait_until(lambda: has_ended(worker))
+    wait_until(lambda: has_ended(job))

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from layouts import noise_speech, write_wsj
@@ -24,23 +25,44 @@ def cluster():
         yield home
 
 
-def running_task():
-    wait_until(lambda: len(ask("squeue", "--noheader", "--format=%i").split()) == 1)
-    return ask("squeue", "--noheader", "--format=%i")
+def job_of(pid):
+    variables = dict(each.partition("=")[::2] for each in Path(f"/proc/{pid}/environ").read_text().split("\0"))
+    return f"{variables['SLURM_ARRAY_JOB_ID']}_{variables['SLURM_ARRAY_TASK_ID']}"
 
 
 def test_five_jobs_in_two_arrays_give_the_local_result(toy):
     toy.run(nj=5, cmd="slurm")
     assert toy.results() == UNBROKEN
+    wait_until(lambda: not ask("squeue", "--noheader"))
+
+
+def test_one_array_serves_all_rounds_though_its_jobs_cannot_all_run_at_once(toy):
+    def arrays():
+        return set(ask("squeue", "--noheader", "--states=all", "--format=%F").split())
+
+    before = arrays()
+    toy.run(nj=3, cmd="slurm", cluster=settings(flags=["--exclusive"]))
+    assert toy.results() == UNBROKEN and len(arrays() - before) == 1
+    wait_until(lambda: not ask("squeue", "--noheader"))
+
+
+def test_the_jobs_of_a_killed_command_end_by_themselves(toy, start, tmp_path):
+    (tmp_path / "site.toml").write_text("[slurm]\nfile_wait_seconds = 1.0\n")
+    toy.fault("a1", "hang")
+    process = start("--cmd", "slurm", "--nj", 2, "--config", tmp_path / "site.toml")
+    toy.hung("a1")
+    process.kill()
+    toy.mend()
+    wait_until(lambda: not ask("squeue", "--noheader"))
 
 
 def test_killed_job_is_named_and_alone_run_again(toy):
     toy.fault("b5", "kill")
     with pytest.raises(
-        ShardError, match=r"shard 5 of 5 failed in Slurm job \d+_1: it was killed by SIGKILL.*toy.5.log"
+        ShardError, match=r"shard 5 of 5 failed in Slurm job \d+_\d: it was killed by SIGKILL.*toy.\d.log"
     ):
         toy.run(nj=5, cmd="slurm")
-    assert "Killed" in (toy.out / "log/toy.5.log").read_text()
+    assert any("Killed" in log.read_text() for log in toy.out.glob("log/*"))
     toy.mend(), toy.calls()
     toy.run(nj=5, cmd="slurm")
     assert (toy.calls(), toy.results()) == (["b5"], UNBROKEN)
@@ -49,16 +71,16 @@ def test_killed_job_is_named_and_alone_run_again(toy):
 def test_cancelled_job_is_named(toy, start):
     toy.fault("a2", "hang")
     process = start("--cmd", "slurm", "--nj", 2)
-    toy.hung("a2")
-    subprocess.run(["scancel", running_task()], check=True)
+    job = job_of(toy.hung("a2"))
+    subprocess.run(["scancel", job], check=True)
     assert "shard 2 of 5 was cancelled" in process.communicate()[1]
 
 
 def test_job_out_of_time_is_named(toy, start):
     toy.fault("a2", "hang")
     process = start("--cmd", "slurm", "--nj", 2)
-    toy.hung("a2")
-    subprocess.run(["scontrol", "update", f"JobId={running_task()}", "EndTime=now+1"], check=True)
+    job = job_of(toy.hung("a2"))
+    subprocess.run(["scontrol", "update", f"JobId={job}", "EndTime=now+1"], check=True)
     assert "shard 2 of 5 ran out of time" in process.communicate()[1]
 
 
