@@ -146,16 +146,10 @@ class _FitTask(NamedTuple):
 def _fit_states(task: _FitTask, path: Path) -> None:
     plan, fallback = _PLAN.read(task.plan_file), AcousticModel.load(task.start).outputs
     assert isinstance(fallback, GaussianMixtures)
-    pieces: dict[int, list[np.ndarray]] = {state: [] for state in task.states}
-    strides = plan["strides"].tolist()
-    for file in task.files:
-        bundle = _SORTED.read(file, checksums=False)  # The plan has read the whole file.
-        frames, offsets = bundle["frames"], offsets_of(bundle["counts"]).tolist()
-        for state in task.states:
-            pieces[state].append(frames[offsets[state] : offsets[state + 1] : strides[state]].copy())
+    speech, bounds = _frames_of_states(task.files, task.states, plan["strides"])
     floor, mixtures, log_likelihood = variance_floor(plan["everything"]), [], 0.0
-    for state in task.states:
-        frames = np.concatenate(pieces.pop(state))
+    for state, (first, end) in zip(task.states, pairwise(bounds), strict=True):
+        frames = speech[first:end]
         if len(frames) < _MIN_FRAMES:
             mixtures.append(fallback.of_state(state))
             continue
@@ -164,3 +158,19 @@ def _fit_states(task: _FitTask, path: Path) -> None:
         mixtures.append(mixture)
         log_likelihood += fit * int(plan["counts"][state]) / len(frames)
     _FITTED.write(path, array_fields(GaussianMixtures.joined(mixtures)), {"log_likelihood": log_likelihood})
+
+
+def _frames_of_states(files: Sequence[Path], states: range, strides: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Every `strides`-th frame of these states from each file, sorted by state, and where each state's frames start."""
+    own, pieces, counts = slice(states.start, states.stop), [], []
+    for file in files:
+        bundle = _SORTED.read(file, checksums=False)  # The plan has read the whole file.
+        taken = -(-bundle["counts"][own] // strides[own])
+        steps = ranges(np.zeros_like(taken), taken) * np.repeat(strides[own], taken)
+        pieces.append(np.take(bundle["frames"], np.repeat(offsets_of(bundle["counts"])[own], taken) + steps, axis=0))
+        counts.append(taken)
+    starts = offsets_of(np.ravel(counts))[:-1].reshape(len(files), -1)
+    order = ranges(starts.T.ravel(), (starts + counts).T.ravel())
+    frames = np.concatenate(pieces)
+    del pieces
+    return np.take(frames, order, axis=0), offsets_of(np.sum(counts, axis=0)).tolist()

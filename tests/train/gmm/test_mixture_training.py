@@ -11,7 +11,7 @@ from bayesctx.model.context import CENTRE, TRIPHONE
 from bayesctx.model.tree import LEAF
 from bayesctx.train.gmm.fit_mixture import MixtureOptions, StateFrames, fit_mixture, update_mixture
 from bayesctx.train.gmm.moments import run_moments
-from bayesctx.train.gmm.train_mixtures import mixture_sizes
+from bayesctx.train.gmm.train_mixtures import _SORTED, _frames_of_states, mixture_sizes
 from bayesctx.train.tying.context_stats import ContextStats
 from bayesctx.train.tying.grow_tree import TreeOptions, best_splits, split_phone
 from bayesctx.train.tying.questions import find_phone_sets, position_dependent_sets
@@ -68,6 +68,14 @@ def test_constant_frames_give_a_finite_model():
 def test_states_get_fifteen_gaussians_where_the_data_allows():
     sizes = mixture_sizes(np.array([10**6, 5000, 110, 0]), np.array([True, False, False, False]), MIXTURES)
     assert sizes.tolist() == [MIXTURES.filler_gaussians, 15, 5, 1]
+
+
+def test_a_shard_gets_an_even_sample_of_its_own_states_from_every_file(tmp_path):
+    files = tmp_path / "a", tmp_path / "b"
+    for file, first, counts in zip(files, (0, 100), ([2, 5, 0, 1, 3], [1, 2, 0, 2, 1]), strict=True):
+        _SORTED.write(file, {"frames": first + np.arange(sum(counts))[:, None], "counts": np.array(counts)})
+    frames, bounds = _frames_of_states(files, range(1, 4), np.array([1, 2, 1, 1, 1]))
+    assert (frames.ravel().tolist(), bounds) == ([2, 4, 6, 101, 7, 103, 104], [0, 4, 4, 7])
 
 
 def test_phones_that_sound_alike_become_a_question():
