@@ -6,9 +6,10 @@ The folders have the layout of Kaldi's recipes, so `import-system` reads what is
 import math
 import shlex
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import soundfile
 
@@ -43,6 +44,15 @@ class Corpus:
 
     features: str  # an rspecifier, such as "scp:feats.scp", in the order of the sorted ids
     transcripts: Mapping[str, Sequence[str]]
+
+
+class _Entry(NamedTuple):
+    """One pronunciation, with its cost and the probability of a pause after it."""
+
+    word: str
+    phones: tuple[str, ...]
+    cost: float = 0.0
+    pause: float = 0.5
 
 
 def is_installed() -> bool:
@@ -83,19 +93,22 @@ class Kaldi:
 
     def prepare_lang(self, lang: Lang, words: Iterable[str]) -> None:
         """The folder ``lang`` for those of `words` that the lexicon has, with word-position-dependent phones."""
-        home, pronunciations = self._made("lang"), [("<unk>", ("SPN_S",))]
+        home, pronunciations = self._made("lang"), [_Entry("<unk>", ("SPN_S",))]
         for word in sorted(set(words) - {"<unk>"}):
-            for phones in () if (found := lang.find(word)) is None else lang.pronunciations(found):
+            if (found := lang.find(word)) is None:
+                continue
+            for at, phones in enumerate(lang.pronunciations(found), lang.word_prons[found]):
                 names = (
                     "SPN" if lang.phones[phone // 4] == NOISE_NAME else lang.phones[phone // 4] for phone in phones
                 )
-                pronunciations.append((word, _placed(list(names))))
+                chances = float(lang.pron_cost[at]), float(lang.pause_probability[at])
+                pronunciations.append(_Entry(word, _placed(list(names)), *chances))
         sets = [[name + place for place in ("", *_POSITIONS)] for name in ("SIL", "SPN")]
         sets += [[name + place for place in _POSITIONS] for name in lang.phones[2:]]
         arcs, marks = _lexicon_arcs(pronunciations)
         phones = ["<eps>", *(name for each in sets for name in each), *(f"#{mark}" for mark in range(marks + 1))]
         number = {name: str(at) for at, name in enumerate(phones)}
-        vocabulary = ["<eps>", *dict.fromkeys(word for word, _ in pronunciations), "#0", "<s>", "</s>"]
+        vocabulary = ["<eps>", *dict.fromkeys(each.word for each in pronunciations), "#0", "<s>", "</s>"]
         self.word_ids = {word: at for at, word in enumerate(vocabulary)}
         numbered = [" ".join(map(number.__getitem__, each)) for each in sets]
         # Beside the sets that clustering finds, a tree may ask for a phone's position in its word.
@@ -130,7 +143,7 @@ class Kaldi:
         )
         self._compile_graphs(corpus, out, out)
         self.run(f"align-equal-compiled ark:{out}/fsts {shlex.quote(corpus.features)} ark:{out}/ali")
-        self._iterate(corpus, out, schedule, boost=1.25, first=0)
+        self._iterate(corpus, out, schedule, boost=1.25, first=0, extra={})
 
     def align(self, corpus: Corpus, model: str, out: str) -> None:
         """`out` gets the alignments, with a copy of the model."""
@@ -139,8 +152,15 @@ class Kaldi:
         self._compile_graphs(corpus, model, out)
         self._realign(corpus, out, boost=1.0)
 
-    def train_triphones(self, corpus: Corpus, aligned: str, out: str, schedule: Schedule = TRIPHONES) -> None:
-        """Tied triphones, from a folder that `align` wrote."""
+    def train_triphones(
+        self,
+        corpus: Corpus,
+        aligned: str,
+        out: str,
+        schedule: Schedule = TRIPHONES,
+        extra: Mapping[int, Callable[[], None]] | None = None,
+    ) -> None:
+        """Tied triphones, from a folder that `align` wrote. `extra` has steps to take before some iterations."""
         self._made(out)
         self.run(
             f"acc-tree-stats --ci-phones=1:2:3:4:5:6:7:8:9:10 {aligned}/final.mdl {shlex.quote(corpus.features)}"
@@ -155,7 +175,7 @@ class Kaldi:
             f"cp lang/phones.txt {out}",
         )
         self._compile_graphs(corpus, out, out)
-        self._iterate(corpus, out, schedule, boost=1.0, first=1)
+        self._iterate(corpus, out, schedule, boost=1.0, first=1, extra=extra or {})
 
     def make_graph(self, arpa: Path, model: str) -> None:
         """``HCLG.fst`` in the folder of a triphone model."""
@@ -181,12 +201,14 @@ class Kaldi:
             f" {shlex.quote(corpus.features)} ark:{lattices}"
         )
 
-    def best_words(self, lattices: str, lm_weight: float, word_penalty: float = 0.0) -> dict[str, list[str]]:
-        """Each lattice's best path."""
+    def best_words(
+        self, lattices: str, lm_weight: float, word_penalty: float = 0.0, *, mbr: bool = False
+    ) -> dict[str, list[str]]:
+        """Each lattice's best path, or its words of minimum Bayes risk."""
         self.run(
             f"lattice-scale --inv-acoustic-scale={lm_weight} ark:{lattices} ark:- |"
             f" lattice-add-penalty --word-ins-penalty={word_penalty} ark:- ark:- |"
-            f" lattice-best-path ark:- ark,t:{lattices}.words"
+            f" {'lattice-mbr-decode' if mbr else 'lattice-best-path'} ark:- ark,t:{lattices}.words"
         )
         words, lines = list(self.word_ids), (self.folder / f"{lattices}.words").read_text().splitlines()
         return {key: [words[int(word)] for word in said] for key, *said in map(str.split, lines)}
@@ -209,12 +231,22 @@ class Kaldi:
             f" --retry-beam=40 - ark:{out}/fsts {shlex.quote(corpus.features)} ark:{out}/ali"
         )
 
-    def _iterate(self, corpus: Corpus, out: str, schedule: Schedule, boost: float, first: int) -> None:
+    def _iterate(
+        self,
+        corpus: Corpus,
+        out: str,
+        schedule: Schedule,
+        boost: float,
+        first: int,
+        extra: Mapping[int, Callable[[], None]],
+    ) -> None:
         self.run(f"gmm-info {out}/final.mdl | sed -n 's/.*gaussians //p' > {out}/size")
         start = int((self.folder / out / "size").read_text())
         for iteration in range(first, schedule.iterations):
             if iteration in schedule.realign_at:
                 self._realign(corpus, out, boost)
+            if iteration in extra:
+                extra[iteration]()
             size = start + (schedule.gaussians - start) * min(iteration, schedule.grown_by) // schedule.grown_by
             self.run(
                 f"gmm-acc-stats-ali {out}/final.mdl {shlex.quote(corpus.features)} ark:{out}/ali {out}/acc",
@@ -229,25 +261,28 @@ def _placed(phones: Sequence[str]) -> tuple[str, ...]:
     return (f"{phones[0]}_B", *(f"{phone}_I" for phone in phones[1:-1]), f"{phones[-1]}_E")
 
 
-def _lexicon_arcs(pronunciations: Sequence[tuple[str, tuple[str, ...]]]) -> tuple[list[str], int]:
-    """The lexicon as a text FST with an even chance of a pause after each word, and its highest disambiguation mark.
+def _lexicon_arcs(pronunciations: Sequence[_Entry]) -> tuple[list[str], int]:
+    """The lexicon as a text FST with an optional pause after each word, and its highest disambiguation mark.
 
     No pronunciation is a prefix of another, since the last phone is marked. Homophones get #2, #3 and so on, and a
     pause gets #1.
     """
-    spellings: dict[tuple[str, ...], list[str]] = {}
-    for word, phones in pronunciations:
-        spellings.setdefault(phones, []).append(word)
+    spellings: dict[tuple[str, ...], list[_Entry]] = {}
+    for entry in pronunciations:
+        spellings.setdefault(entry.phones, []).append(entry)
     half, state = math.log(2), 4  # 0 is the start, 1 lies between words, and 2 and 3 hold a pause.
     arcs = [f"0 1 <eps> <eps> {half}", f"0 2 <eps> <eps> {half}", "2 3 SIL <eps>", "3 1 #1 <eps>", "1 1 #0 #0", "1"]
     for phones, words in spellings.items():
-        for mark, word in enumerate(words, 2):
+        for mark, (word, _, cost, pause) in enumerate(words, 2):
             *inner, last = (*phones, f"#{mark}") if len(words) > 1 else phones
             source, label = 1, word
             for phone in inner:
                 arcs.append(f"{source} {state} {phone} {label}")
                 source, label, state = state, "<eps>", state + 1
-            arcs += [f"{source} {target} {last} {label} {half}" for target in (1, 2)]
+            arcs += [
+                f"{source} {target} {last} {label} {cost - math.log(chance)}"
+                for target, chance in ((1, 1 - pause), (2, pause))
+            ]
     return arcs, 1 + max(map(len, spellings.values()))
 
 

@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from bayesctx.config import shipped_folder
+
 Row = tuple[str, float, str]  # label, value, unit
 
 
@@ -44,3 +46,16 @@ def run_program(command: Sequence[object], folder: Path, log: str = "bench.log")
 def run_bayesctx(folder: Path, *arguments: object) -> Cost:
     """Run one subcommand in `folder`."""
     return run_program([sys.executable, "-m", "bayesctx", *arguments], folder)
+
+
+def run_steps(folder: Path, steps: str) -> dict[str, Cost]:
+    """Run shell functions of the recipes in `folder`, with one job; gives the cost of each stage."""
+    script = (
+        '. "$0"; needs_corpus=no; start --work "$PWD" --nj 1;'
+        f' . "$recipes/experiments/neural.sh"; {steps}'  # which has the steps of adapted.sh too
+    )
+    table, common = folder / "timing.tsv", shipped_folder("recipes") / "steps/common.sh"
+    table.unlink(missing_ok=True)
+    run_program(["env", f"BAYESCTX_PYTHON={sys.executable}", "bash", "-c", script, common], folder)
+    rows = (line.split("\t") for line in table.read_text().splitlines()[1:])
+    return {stage: Cost(*map(float, values)) for stage, *values in rows}

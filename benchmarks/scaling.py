@@ -1,14 +1,19 @@
-"""How the stages scale: with cores, and with ten times the data."""
+"""How the stages scale: with cores, and with many times the data."""
 
+from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.text import read_lines, write_lines
-from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.search.alignments import AlignmentArchive, read_alignments, write_alignments
-from benchmarks.measure import Row, run_bayesctx
+from benchmarks.measure import Row, run_bayesctx, run_steps
 
-COPIES = 10
+_TO_SAT = """
+    bayesctx train-mono data/train lang mono; bayesctx train-tri data/train lang mono tri
+    train_lda_model; train_sat_alone"""
+_AN_EPOCH = """
+    grow_network_tree sat/data/train sat tdnn/tree
+    bayesctx train-network --epochs 1 --blocks 6 sat/data/train sat tdnn/tree tdnn"""
 
 
 def start_up(scratch: Path) -> list[Row]:
@@ -31,28 +36,25 @@ def cores(work: Path, scratch: Path) -> list[Row]:
     return rows
 
 
-def data(work: Path, scratch: Path) -> list[Row]:
-    """One round of triphone training and alignment, at the same size of model, on the data and on ten copies."""
-    _write_copies(work, scratch)
-    fixed = ["--rounds", 1, "--states", AcousticModel.load(work / "tri").state_count]
-    once = run_bayesctx(scratch, "train-tri", work / "data/train", work / "lang", work / "mono", "tri.1", *fixed)
-    tenfold = run_bayesctx(scratch, "train-tri", "copies", work / "lang", "copies/ali", f"tri.{COPIES}", *fixed)
-    rows = []
-    for label, cost in (("A round of triphones", once), (f"The same on {COPIES} copies of the data", tenfold)):
-        rows += [(label, cost.cpu_s, "CPU s"), (f"{label}, largest job", cost.peak_mb, "MB")]
-    return rows
+def data(work: Path, scratch: Path, copies: int) -> Iterator[Row]:
+    """The whole way to ``sat``, and an epoch of a network of one size, on the training data and on so many copies."""
+    steps, costs = _TO_SAT + (_AN_EPOCH if find_spec("torch") else ""), []
+    for count, folder in ((1, scratch / "once"), (copies, scratch / "copies")):
+        _write_copies(work / "data/train", folder / "data/train", count)
+        (folder / "lang").symlink_to(work / "lang")
+        costs.append(run_steps(folder, steps))
+    for stage, once in costs[0].items():
+        yield f"{stage}, once", once.cpu_s, "CPU s"
+        yield f"{stage}, {copies} copies over one", costs[1][stage].cpu_s / once.cpu_s, "x"
+        yield f"{stage}, {copies} copies, largest job", costs[1][stage].peak_mb, "MB"
 
 
-def _write_copies(work: Path, scratch: Path) -> None:
-    source, out = work / "data/train", scratch / "copies"
-    FeatureSet.open(source).write_index(out)
-    for folder, name in ((out, "feats.scp"), (out, "utt2num_frames"), (source, "text"), (source, "utt2spk")):
-        lines = [line for _, line in read_lines(folder / name)]
-        write_lines(out / name, (f"{copy}-{line}" for copy in range(COPIES) for line in lines))
-    original = AlignmentArchive.open(work / "mono")
-    part_ids = [[f"{copy}-{key}" for key in ids] for copy in range(COPIES) for ids in original.part_ids]
-    copies = AlignmentArchive(out / "ali", original.phones, part_ids)
-    copies.folder.mkdir()
-    copies.write_index()
-    for ids, part, copied in zip(part_ids, original.parts * COPIES, copies.parts, strict=True):
-        write_alignments(copied, dict(zip(ids, read_alignments(part).values(), strict=True)))
+def _write_copies(source: Path, out: Path, count: int) -> None:
+    """Each copy has utterances and speakers of its own, which share the stored features."""
+    features = FeatureSet.open(source)
+    features.write_index(out)
+    for path in (out / "feats.scp", out / "statics.scp", out / "utt2num_frames", source / "text"):
+        lines = [line for _, line in read_lines(path)]
+        write_lines(out / path.name, (f"{copy:03}-{line}" for copy in range(count) for line in lines))
+    pairs = features.speakers.items()
+    write_lines(out / "utt2spk", (f"{copy:03}-{key} {copy:03}-{name}" for copy in range(count) for key, name in pairs))

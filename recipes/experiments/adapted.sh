@@ -13,10 +13,14 @@ train_lda_model() {
   bayesctx train-pronunciations data/train lang lda lda/lang
 }
 
+train_sat_alone() {
+  bayesctx train-sat --defaults "$recipes/experiments/adapted.toml" lda/data/train lda/lang lda sat
+}
+
 # sat: the speaker-adaptive model, its graph, and sat/data/SET.
 train_sat_model() {
   local set
-  bayesctx train-sat --defaults "$recipes/experiments/adapted.toml" lda/data/train lda/lang lda sat
+  train_sat_alone
   bayesctx make-graph lda/lang lm sat sat/graph
   for set in dev test; do
     bayesctx adapt-features "data/$set" sat/graph sat "sat/data/$set"
