@@ -176,4 +176,4 @@ def test_timit_recognises_phones_and_another_corpus_s_words(shared, tmp_path):
 def test_an4_runs_to_its_table(shared, tmp_path):
     recipe("an4", "--corpus", shared / "data/an4", "--work", tmp_path, "--nj", 1)
     found = rates(tmp_path)
-    assert {system for system, _ in found} == DEFAULT_ROWS and found["tri", "test"] < 25
+    assert {system for system, _ in found} == DEFAULT_ROWS and found["tri", "test"] <= 15.1  # SphinxTrain's
