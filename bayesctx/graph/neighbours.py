@@ -14,7 +14,7 @@ from bayesctx.model.interfaces import NO_STATE, Tying
 from bayesctx.model.tree import LEAF, DecisionTree
 
 NO_STAND_INS = np.zeros((0, 0), np.int16)
-# Paths that meet sooner leave a thinner lattice, so a graph with fewer arcs between words keeps every neighbour apart.
+# Stand-ins change which paths meet, and so a lattice's rarer paths. With fewer arcs between words they save too little.
 _ARCS_TO_NEED_STAND_INS = 1_000_000
 
 

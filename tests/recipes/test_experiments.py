@@ -24,6 +24,11 @@ ROWS = {
     "hmmbn": {"bn-a", "bn-b"},
     "polyphones": {"poly1", "poly2", "poly3"},
 }
+OWN_ROWS = {"mmi+far.loglinear", *(f"tri+far.{how}" for how in DECISIONS)}
+OWN_COMPOSITION = """
+contexts.L4far = { offsets = [-3, -2, -1] }
+compositions.far = [["L4far", 1], ["R3", 1], ["C1", -1]]
+"""
 
 
 @pytest.fixture(scope="module")
@@ -31,6 +36,8 @@ def work(tmp_path_factory):
     """The groups share one run, since each would repeat the baseline and the report."""
     write_corpora(folder := tmp_path_factory.mktemp("experiments"))
     options = [*options_for(folder), "--work", folder / "work", "--experiments", ",".join([*ROWS, "isolated"])]
+    (folder / "far.toml").write_text(OWN_COMPOSITION)
+    options += ["--config", folder / "far.toml", "--compositions", "far"]
     recipe_in_this_process("librispeech", *options, smaller_hours="0.04")
     return folder / "work"
 
@@ -46,9 +53,12 @@ class TestTheGroups:
     def test_a_group_gives_its_rows(self, work, group):
         assert_sane(rates(work), ROWS[group])
 
+    def test_the_user_s_own_composition_gives_its_rows(self, work):
+        assert_sane(rates(work), OWN_ROWS)
+
     def test_the_best_row_is_finished_and_none_is_stale(self, work):
         systems = {path.name for path in work.glob("systems/*")}
-        assert systems | {"best"} == {row for row, _ in rates(work)} == DEFAULT_ROWS.union(*ROWS.values())
+        assert systems | {"best"} == {row for row, _ in rates(work)} == DEFAULT_ROWS.union(OWN_ROWS, *ROWS.values())
         name = json.loads((work / "final/system.json").read_text())["name"]
         assert rates(work)["best", "dev"] == rates(work)[name, "dev"] <= rates(work)["tri", "dev"]
 

@@ -58,14 +58,15 @@ def test_the_stages_give_only_sentences_even_with_minimum_bayes_risk(tuned_work,
 
 
 def test_a_system_hears_phrases_as_they_are_and_other_speech_as_one_of_them(under, tmp_path, tuned_work):
-    system = under("\n".join(PHRASES), settings={"decode": {"beam": 300.0, "lattice_beam": 300.0}})
+    wide = {"decode": {"beam": 300.0, "lattice_beam": 300.0}, "segments": {"rescore_beam": 300.0}}
+    system = under("\n".join(PHRASES), settings=wide)
     assert [system.transcribe(saying(phrase)).text for phrase in PHRASES[:3]] == PHRASES[:3]
     listed = [each.text for each in system.nbest(saying("ski us kim"))]
     assert len(listed) > 1 and set(listed) <= {"", *PHRASES}
     ranked = system.rescore(saying("ski us"), ["ski us", "Sam, ski, us!"])
     assert ranked[0].text == "Sam, ski, us!" and ranked[0].cost < ranked[1].cost == np.inf
     replace(Settings.load(system.folder), posterior_scale=1e-3).save(system.folder / "settings.json")
-    system = System.load(system.folder, {"decode": {"beam": 300.0, "lattice_beam": 300.0}})
+    system = System.load(system.folder, wide)
     recordings = sorted((tuned_work / "data/dev").glob("*.wav"))[:8]
     assert {each.text for each in system.transcribe_speaker(recordings)} <= {"", *PHRASES}
 

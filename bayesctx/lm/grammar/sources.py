@@ -61,16 +61,17 @@ def in_words_of(network: WordNetwork, lang: Lang) -> WordNetwork:
     tokeniser = text_tokeniser(lang, lang.language, keep_case=True)
     spellings: dict[int | str, str] = {}  # The first spelling of a word serves for all, so that they do not compete.
 
-    def as_written(word: str, written: str) -> str:
-        entry, found = lang.find(word), re.search(re.escape(word), written, re.IGNORECASE)
-        spelling = found[0] if found and lang.find(found[0]) == entry else word
-        return spellings.setdefault(fold(word) if entry is None else entry, spelling)
-
     @cache
-    def read(text: str) -> list[str]:
-        return [as_written(word, token.written) for token in tokeniser.tokens(text.split()) for word in token.words]
+    def spelling(word: str, written: str) -> str:
+        at, entry = written.lower().find(word.lower()), lang.find(word)
+        own = written[at : at + len(word)]
+        is_same = at >= 0 and fold(own) == fold(word) and lang.find(own) == entry
+        return spellings.setdefault(fold(word) if entry is None else entry, own if is_same else word)
 
-    return network.in_words(read)
+    def read(text: str) -> list[str]:
+        return [spelling(word, token.written) for token in tokeniser.tokens(text.split()) for word in token.words]
+
+    return network.in_words(cache(read))
 
 
 def unknown_words(words: WordNetwork, lang: Lang) -> dict[str, Place]:
