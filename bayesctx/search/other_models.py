@@ -8,14 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesctx.errors import InputError
-from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.ragged import take_rows
-from bayesctx.formats.text import some
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.phones import FILLERS, PLACES, SILENCE
 from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
 from bayesctx.lattice.lattice import Lattice, Weights
-from bayesctx.model.acoustic_model import AcousticModel, model_file
+from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import CENTRE, WIDTH, window_keys
 from bayesctx.search.decode import publish_lattices
 from bayesctx.search.segments import Segments, align_segments
@@ -57,29 +55,6 @@ def with_acoustics(lattice: Lattice, model: AcousticModel, frames: np.ndarray) -
     return replace(lattice, acoustic=acoustic)
 
 
-def rescore_acoustics(data: Path, lattices: Path, model_dir: Path, out: Path, jobs: JobOptions) -> None:
-    """The ``rescore-acoustics`` stage, for the utterances of `data`."""
-    features, archive = FeatureSet.open(data), LatticeArchive.open(lattices.resolve())
-    model = AcousticModel.load(model_dir)
-    model.check_features(features.settings, data)
-    model.check_phones(archive.phones, lattices)
-    check_apart([lattices], out)
-    if max(model.context.left, model.context.right) > 1:
-        cause = f"the context {model.context.name} is wider than a lattice's"
-        raise InputError(cause, model_dir, remedy="Give a triphone or narrower model.")
-    if missing := sorted(set(features.ids).difference(*archive.part_ids)):
-        raise InputError(f"there are no lattices for {some(missing)}", lattices, remedy=f"Decode {data} first.")
-
-    def build(stage: Stage) -> None:
-        pairs = zip(map(features.subset, archive.part_ids), archive.parts, strict=True)
-        tasks = [_RescoreTask(chunk, part, model_dir.resolve()) for chunk, part in pairs if chunk.ids]
-        parts = stage.map("score", _rescore_chunk, tasks)
-        publish_lattices(stage, replace(archive, part_ids=[task.features.ids for task in tasks]), parts)
-
-    inputs = [*features.files, *archive.files, model_file(model_dir)]
-    run_stage("rescore-acoustics", out, inputs=inputs, options={}, build=build, jobs=jobs)
-
-
 def choose_lattices(folders: Sequence[Path], out: Path, jobs: JobOptions) -> None:
     """The ``choose-lattices`` stage: for each utterance, the lattice whose best path costs least."""
     archives = [LatticeArchive.open(folder.resolve()) for folder in folders]
@@ -117,18 +92,6 @@ def check_apart(folders: Sequence[Path], out: Path) -> None:
     """Refuse to write over one of the input folders."""
     if out.resolve() in {folder.resolve() for folder in folders}:
         raise InputError("the output would replace an input", out, remedy="Choose another folder.")
-
-
-class _RescoreTask(NamedTuple):
-    features: FeatureSet
-    part: Path
-    model: Path
-
-
-def _rescore_chunk(task: _RescoreTask, path: Path) -> None:
-    features, part, model_dir = task
-    model, lattices = AcousticModel.load(model_dir), read_lattices(part)
-    write_lattices(path, {key: with_acoustics(lattices[key], model, features.read(key)) for key in features.ids})
 
 
 class _ChooseTask(NamedTuple):

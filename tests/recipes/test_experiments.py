@@ -9,6 +9,7 @@ from bayesctx.jobs.provenance import Provenance
 
 pytestmark = pytest.mark.slow
 DECISIONS = ("none", "hard", "soft")
+NETWORKS = ("sat", "em", "observed", "weights", "means", "narrow")
 SANE_WER = 35  # guessing among the twelve words makes about 90% errors
 ROWS = {
     "paper": {
@@ -21,8 +22,11 @@ ROWS = {
         *("lda", "lda-pron", "sat", "mmi", "tri-mbr"),
         *(f"{base}+{name}.loglinear" for base in ("sat", "mmi", "tri-mbr") for name in ("C1L3R3", "control")),
     },
-    "hmmbn": {"bn-a", "bn-b"},
-    "polyphones": {"poly1", "poly2", "poly3"},
+    "hmmbn": {
+        *("bn-a", "bn-b", "sat"),
+        *(f"bn-{name}{end}" for name in NETWORKS for end in ("", ".baseline")),
+    },
+    "polyphones": {"sat", *(f"poly{width}{end}" for width in (1, 2, 3) for end in ("", "-sat"))},
 }
 OWN_ROWS = {"mmi+far.loglinear", *(f"tri+far.{how}" for how in DECISIONS)}
 OWN_COMPOSITION = """

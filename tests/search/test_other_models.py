@@ -9,7 +9,7 @@ from bayesctx.lattice.archive import LatticeArchive
 from bayesctx.lattice.lattice import Lattice
 from bayesctx.lattice.nbest import best_paths
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.model.context import Context, phone_windows
+from bayesctx.model.context import phone_windows
 from bayesctx.search.other_models import with_acoustics
 from bayesctx.search.segments import Segments, align_segments
 
@@ -65,13 +65,10 @@ def test_models_in_parallel_keep_the_best_score(cli, tiny_work, tmp_path, monkey
     assert cli("rescore-acoustics", "some", tri / "lattices_dev", "f", "f/some")[0] == 0
     assert least_costs(tmp_path / "f/some") == dict(list(women.items())[::4])
 
-    model = AcousticModel.load(tri)
-    replace(model, tying=replace(model.tying, context=Context("L3", (-2, -1)))).save(tmp_path / "wide.npz")
     for *call, message in [
         ("choose-lattices", "f/dev", "f/some", "out", "differ in utterances"),
         ("choose-lattices", "f/dev", "m/dev", "m/dev", "replace an input"),
         ("rescore-acoustics", data / "test", "f/dev", "m", "out", "no lattices for test0-00"),
-        ("rescore-acoustics", data / "dev", "f/dev", "wide.npz", "out", "wider than"),
     ]:
         status, _, errors = cli(*call)
         assert status and message in errors
