@@ -69,7 +69,6 @@ class SphinxFrontEnd(FrontEnd):
     """Its statics are the cepstra from c0. Sphinx also pads a last, partial frame, which is left out here."""
 
     level_columns = (0,)
-    statics_are_features = True
 
     def __init__(self, options: SphinxOptions) -> None:
         self.options, self.rate, self.static_dim = options, options.rate, options.cepstra
