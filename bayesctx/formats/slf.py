@@ -186,7 +186,7 @@ def _with_sub_lattices(
     lattice: SlfLattice, nodes: Sequence[_Record], sub_lattices: dict[str | None, SlfLattice]
 ) -> SlfLattice:
     """A node that names a sub-lattice now leads into a copy of it, and its links leave from the copy's end."""
-    times, copies, exits = list(lattice.times), [], {}
+    times, copies, exits = list(lattice.times), list[SlfLink](), {}
     for number, node in enumerate(nodes):
         if (name := node.text("L")) is None:
             continue

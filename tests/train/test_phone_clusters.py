@@ -1,9 +1,12 @@
+"""What keeps tree growing quick for a large phone set must not change the trees."""
+
 import itertools
 
 import numpy as np
 import pytest
 
 from bayesctx.train.gmm.moments import run_moments, spread
+from bayesctx.train.tying import grow_tree
 from bayesctx.train.tying.phone_clusters import cluster_phones
 
 FLOOR = np.full(3, 0.01)
@@ -26,3 +29,12 @@ def test_the_clusters_are_those_of_trying_every_pair_at_every_step(seed):
         expected.append(tuple(sorted(a + b)))
         alive = alive - {a, b} | {expected[-1]}
     assert [tuple(np.flatnonzero(members)) for members in cluster_phones(moments, FLOOR)] == expected
+
+
+def test_phones_that_share_a_shard_get_the_same_model(tiny_work, tmp_path, cli, monkeypatch):
+    for shards in (3, 64):
+        monkeypatch.setattr(grow_tree, "_MOST_SHARDS", shards)
+        options = "--nj", 1, "--config", tiny_work / "data/settings.toml", "--seed", 1
+        folders = tiny_work / "data/train", tiny_work / "tri", tmp_path / str(shards)
+        assert cli("train-component", *options, "L3", *folders)[0] == 0
+    assert (tmp_path / "3/model.npz").read_bytes() == (tmp_path / "64/model.npz").read_bytes()

@@ -71,7 +71,7 @@ class _Linker:
                         self.targets[reference] = self._resolve(reference, file, imported)
 
     def _imported(self, file: JsgfFile) -> dict[Rule, JsgfFile]:
-        imported = {}
+        imported: dict[Rule, JsgfFile] = {}
         for statement in file.imports:
             grammar, _, name = statement.name.rpartition(".")
             if not grammar:
@@ -185,7 +185,8 @@ class _Expander:
             case Series(parts):
                 said = [part for part in parts if not (isinstance(part, Reference) and part.name == NULL)] or parts[:1]
                 nodes = [source, *(network.add_node() for _ in said[1:]), target]
-                pending += [(part, *nodes[at : at + 2], 0.0 if at else cost, call) for at, part in enumerate(said)]
+                for at, part in enumerate(said):
+                    pending.append((part, nodes[at], nodes[at + 1], 0.0 if at else cost, call))
             case Repeat(part, may_skip, may_repeat):
                 if may_skip:
                     network.add_arc(source, target, cost := cost + _EITHER_WAY)

@@ -169,7 +169,7 @@ class _Parser:
         return Rule(name, is_public, body, self._references, place)
 
     def _alternatives(self, depth: int) -> Expansion:
-        place, parts, weights = self._next.place, [], []
+        place, parts, weights = self._next.place, list[Expansion](), list[float]()
         if depth > _DEEPEST:
             raise place.error(f"brackets are nested over {_DEEPEST} deep", "Make the inner ones a rule of their own.")
         while not parts or self._skip("|"):
