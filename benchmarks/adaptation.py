@@ -20,7 +20,7 @@ from benchmarks.measure import run_bayesctx
 
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 _WORK = click.Path(file_okay=False, resolve_path=True, path_type=Path)
-_SPEAKER_STEP = 7  # speechocean762's speakers are sorted by the place of recording, and the sample should span them
+_SPEAKER_STEP = 7  # so that the sample spans the corpus's list of speakers
 
 
 def write_data(folder: Path, utterances: Iterable[Utterance], *, labelled: bool) -> Path:

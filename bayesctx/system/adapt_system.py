@@ -1,12 +1,12 @@
 """The ``adapt-system`` stage: a finished system, moved towards a few minutes of transcribed speech.
 
-The speech is aligned, and every model of the system learns from the words that can be trusted. The adapted system
+The speech is aligned, and every model of the system learns from the words that can be trusted. An adapted GMM
 aligns the speech better, so there may be several rounds; each starts again from the original's parameters.
 """
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
@@ -22,6 +22,7 @@ from bayesctx.system import adapted_parts
 from bayesctx.system.align import aligner_inputs, checked_corpus
 from bayesctx.system.lesson import Lesson, Speaker, Use
 from bayesctx.system.parts import LANG, Parts
+from bayesctx.system.retuning import with_lm_weight_times
 from bayesctx.system.sharded import ShardedSystem
 from bayesctx.system.speakers import to_group
 from bayesctx.system.system import System
@@ -49,6 +50,7 @@ class AdaptingOptions:
 
 def adapt_system(source: Path, data_dir: Path, out: Path, config: Config, nj: int = 1) -> int:
     """Write the adapted system to `out`, and give the number of utterances that could not be read."""
+    logging.getLogger("bayesctx.search.decode").setLevel(logging.WARNING)  # its line for each utterance is for logs
     corpus, original = checked_corpus(source, data_dir, config), Parts.load(source)
     own = config.build("adapting", AdaptingOptions)
     config.build("map", MapOptions)
@@ -66,13 +68,15 @@ def adapt_system(source: Path, data_dir: Path, out: Path, config: Config, nj: in
             utterances = list(chain(*system.cut_by_voice(transcribed, unnamed)[0].values()))
         speakers, unreadable = _read(System(source, config), utterances)
         lang, parts = Lang.load(source / LANG), original
-        for number in range(1, own.rounds + 1):
+        rounds = 1 if original.trunk else own.rounds  # A network finds at once what a GMM needs two rounds for.
+        for number in range(1, rounds + 1):
             lesson = Lesson.of(parts.with_settings(config), lang, speakers, config)
             _check_enough(lesson, parts.model.frame_shift, data_dir)
-            log.info("Round %d of %d: learning from %s.", number, own.rounds, _described(lesson.uses))
+            log.info("Round %d of %d: learning from %s.", number, rounds, _described(lesson.uses))
             parts = adapted_parts.with_adapted_models(original, lesson.examples, config, nj)
-        if own.retune:
-            parts = replace(parts, settings=adapted_parts.tuned_settings(original, lesson.examples, config, nj))
+        if own.retune and (factor := adapted_parts.lm_weight_factor(original, lesson.examples, config, nj)) != 1:
+            parts = with_lm_weight_times(parts, factor)
+            log.info("The language model's weight is multiplied by %.2f.", factor)
         parts = adapted_parts.with_adapted_boundaries(parts, lesson.chains)
         adapted_parts.with_usual_spectrum(parts, speakers.values()).save(stage.out)
         lang.save(stage.out / LANG)

@@ -11,17 +11,16 @@ from bayesctx.config import Config
 from bayesctx.features.normalise import pooled_mean, pooled_variance
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.neural.fine_tuning import SystemNetwork, fine_tuned
-from bayesctx.rescore.settings import Settings
 from bayesctx.system.lesson import Example, Speaker
 from bayesctx.system.parts import Parts
-from bayesctx.system.retuning import Trial, rescored_lattices, retuned
+from bayesctx.system.retuning import Trial, best_factor, rescored_lattices
 from bayesctx.train.adaptation.fmllr import spread_sample
 from bayesctx.train.adaptation.structural_map import MapOptions, map_adapted
 from bayesctx.train.gmm.posteriors import StatePosteriors
 
 log = logging.getLogger(__name__)
 _USUAL_PRIOR_SECONDS = 60.0
-_LEAST_TUNING_WORDS, _MOST_TUNING_WORDS = 300, 1600
+_LEAST_TUNING_WORDS, _MOST_TUNING_WORDS = 300, 1200
 
 
 def with_adapted_models(original: Parts, examples: Sequence[Example], config: Config, threads: int) -> Parts:
@@ -48,23 +47,19 @@ def with_adapted_models(original: Parts, examples: Sequence[Example], config: Co
     return replace(parts, model=moved(parts.model), components=components, adaptation=adaptation)
 
 
-def tuned_settings(original: Parts, examples: Sequence[Example], config: Config, threads: int) -> Settings:
+def lm_weight_factor(original: Parts, examples: Sequence[Example], config: Config, threads: int) -> float:
     """Tuned on speech that the models have not learnt: each half is recognised after adapting to the other alone."""
     is_enough = len(examples) > 1 and sum(len(each.words) for each in examples) >= _LEAST_TUNING_WORDS
     if not original.graph or original.graph.grammar or not is_enough:
-        return original.settings
-    log.info("Tuning the weights, on each half of the speech in turn.")
+        return 1.0
+    log.info("Tuning the language model's weight, on each half of the speech in turn.")
     halves, trials = (examples[: len(examples) // 2], examples[len(examples) // 2 :]), list[Trial]()
     for learnt, held_out in (halves, halves[::-1]):
         sample = [held_out[at] for at in spread_sample((len(each.words) for each in held_out), _MOST_TUNING_WORDS // 2)]
         parts = with_adapted_models(original, learnt, config, threads)
         lattices = rescored_lattices(parts, (each.features for each in sample))
         trials += zip(lattices, (each.words for each in sample), strict=True)
-    settings = retuned(original.settings, trials, original.graph.lm.words, config)
-    for name, old in vars(original.settings.weights).items():
-        if (new := getattr(settings.weights, name)) != old:
-            log.info("%s goes from %g to %g.", name, old, new)
-    return settings
+    return best_factor(original.settings.without_sentences().weights, trials, original.graph.lm.words)
 
 
 def with_adapted_boundaries(parts: Parts, chains: Sequence[Chain]) -> Parts:

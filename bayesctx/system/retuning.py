@@ -1,28 +1,28 @@
-"""Choosing a system's language-model weight and word penalty again, for speech of another kind."""
+"""Choosing a system's language-model weight again: the worse the acoustic models fit, the more it should count."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import product
+from typing import TypeVar
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
-from bayesctx.config import Config
 from bayesctx.evaluate.wer import count_errors
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.rescore.rescorer import Rescorer
-from bayesctx.rescore.settings import Settings
-from bayesctx.rescore.tune import TuningOptions, WeightGrid
-from bayesctx.search.decode import LatticeDecoder
+from bayesctx.search.decode import DecodeOptions, LatticeDecoder
 from bayesctx.system.parts import Parts
+from bayesctx.train.adaptation.adapt import AdaptOptions
 
 Trial = tuple[Lattice, Sequence[str]]  # a rescored lattice, and the words that were said
-# The lattices were pruned under the old weights, so they can speak only for weights near those.
-_LM_WEIGHT_RANGE, _PENALTY_REACH = [0.7, 1.7], 2.0
-_SMOOTHING = 2.0  # grid steps; a few hundred words give a rough surface
+Weighted = TypeVar("Weighted", Weights, DecodeOptions, AdaptOptions)
+_FACTORS = 1.05 ** np.arange(-7, 14)  # The lattices were pruned under the old weight, so they speak only for near ones.
+_SMOOTHING = 2.0  # in steps of the factors; a few hundred words give a rough curve
+_BEAM_POWER = -0.4  # The beam is in units of the language model's cost. This keeps the search about as quick.
 
 
 def rescored_lattices(parts: Parts, features: Iterable[np.ndarray]) -> Iterator[Lattice]:
-    """For features (T, D) before any trunk. A second language model would cost much, and move the weights little."""
+    """For features (T, D) before any trunk. A second language model would cost much, and move the weight little."""
     decoder = LatticeDecoder(parts.decoding_graph, parts.model, parts.decode)
     rescorer = Rescorer(parts.settings.without_sentences(), parts.model, parts.components)
     for each in features:
@@ -30,25 +30,31 @@ def rescored_lattices(parts: Parts, features: Iterable[np.ndarray]) -> Iterator[
         yield rescorer.rescore(decoder.decode(frames), frames, each if parts.trunk else None)
 
 
-def retuned(settings: Settings, trials: Sequence[Trial], vocabulary: Sequence[str], config: Config) -> Settings:
-    """The settings with the weights that make the fewest errors, unless that gain could be chance."""
-    old = settings.without_sentences().weights
-    penalties = [old.word_penalty - _PENALTY_REACH, old.word_penalty + _PENALTY_REACH]
-    ranges = {"lm_weight_range": _LM_WEIGHT_RANGE, "word_penalty_range": penalties, "smoothing": _SMOOTHING}
-    grid = WeightGrid(old, config.build("tuning", TuningOptions, **ranges))
-    tried = [Weights(*pair) for pair in product(grid.lm_weights.tolist(), grid.penalties.tolist())]
-    errors = np.array([_errors(trial, [old, *tried], vocabulary) for trial in trials])
-    new = grid.best(errors[:, 1:].sum(axis=0).reshape(len(grid.lm_weights), -1))[0]
-    gains = errors[:, 0] - errors[:, 1 + tried.index(new)]
-    if gains.sum() <= np.sqrt(np.sum(gains**2)):  # its standard deviation, were the two equally good
-        return settings
+def best_factor(weights: Weights, trials: Sequence[Trial], vocabulary: Sequence[str]) -> float:
+    """What the language model's weight is best multiplied by; 1 if the gain from that could be chance."""
+    tried = [replace(weights, lm_weight=weights.lm_weight * factor) for factor in (1.0, *_FACTORS)]
+    errors = np.array([_errors(trial, tried, vocabulary) for trial in trials], np.float64)
+    best = int(gaussian_filter1d(errors[:, 1:].sum(axis=0), _SMOOTHING, mode="nearest").argmin())
+    gains = errors[:, 0] - errors[:, 1 + best]
+    deviation = np.sqrt(np.sum(gains**2))  # of their sum, were the two weights equally good
+    return float(_FACTORS[best]) if gains.sum() > deviation else 1.0
 
-    def moved(weights: Weights) -> Weights:
-        lm_weight = round(weights.lm_weight * new.lm_weight / old.lm_weight, 4)
-        return Weights(lm_weight, round(weights.word_penalty + new.word_penalty - old.word_penalty, 4))
 
-    sentences = settings.sentences and replace(settings.sentences, weights=new)
-    return replace(settings, weights=moved(settings.weights), sentences=sentences)
+def with_lm_weight_times(parts: Parts, factor: float) -> Parts:
+    """Every pass changes alike, since a search under the old weight would prune what the new one wants."""
+
+    def scaled(holder: Weighted) -> Weighted:
+        return replace(holder, lm_weight=round(holder.lm_weight * factor, 4))
+
+    settings, adaptation = parts.settings, parts.adaptation
+    candidates = replace(settings.candidates, first_pass=scaled(settings.candidates.first_pass))
+    sentences = settings.sentences and replace(settings.sentences, weights=scaled(settings.sentences.weights))
+    return replace(
+        parts,
+        settings=replace(settings, candidates=candidates, weights=scaled(settings.weights), sentences=sentences),
+        decode=replace(scaled(parts.decode), beam=round(parts.decode.beam * factor**_BEAM_POWER, 4)),
+        adaptation=adaptation and replace(adaptation, adapt=scaled(adaptation.adapt)),
+    )
 
 
 def _errors(trial: Trial, tried: Sequence[Weights], vocabulary: Sequence[str]) -> list[int]:

@@ -11,7 +11,7 @@ from bayesctx.features.speech import Speech, runs
 from bayesctx.formats.ragged import offsets_of
 from bayesctx.lang.phones import NOISE, SILENCE
 
-_LEAST_RUN = 3  # trusted words in a row; fewer may fit by chance
+_LEAST_PHONES = 12  # in a run of trusted words that is not the whole text; fewer may fit by chance
 # About nine in ten phones of the right words beat the garbage model, even in a strong accent, and half of wrong ones.
 _LEAST_FIT, _NEAR_PHONES = 0.7, 10
 _NOISE_SECONDS = 0.3
@@ -46,7 +46,8 @@ def without_doubtful_words(matched: Sequence[Said], word_count: int, speech: Spe
     follows = np.diff(positions) == 1  # whether each word, and then the text's end, comes right after the word before
     is_trusted = np.zeros(len(matched), np.bool_)
     for first, last in runs(follows[:-1] & follows[1:]):
-        is_trusted[first:last] = last - first >= min(_LEAST_RUN, word_count)
+        is_long = sum(len(said.phones) for said in matched[first:last]) >= _LEAST_PHONES
+        is_trusted[first:last] = is_long or last - first == word_count
     return [said if trusted else _as_gap(said) for said, trusted in zip(matched, is_trusted, strict=True)]
 
 

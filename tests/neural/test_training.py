@@ -12,15 +12,18 @@ from random_networks import DIM, PHONES, STATES, random_network
 
 from bayesctx import System
 from bayesctx.cli.main import program
+from bayesctx.config import Config
 from bayesctx.corpus.datadir import DataDir, read_transcripts
 from bayesctx.evaluate.scoring import score_files
 from bayesctx.formats.bundle import array_fields
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import CENTRE
 from bayesctx.neural.factors import Factor
+from bayesctx.neural.fine_tuning import SystemNetwork
 from bayesctx.neural.sequence import Denominator
 from bayesctx.neural.stages import NETWORK_FILES, load_weights
 from bayesctx.neural.trunk import in_steps
+from bayesctx.system.parts import Parts
 
 torch = pytest.importorskip("torch", reason="needs the extra 'neural'")
 from bayesctx.neural import trainer  # noqa: E402
@@ -64,6 +67,27 @@ def enter(work, patch):
 def run(work, cli, monkeypatch):
     enter(work, monkeypatch)
     return lambda line: cli(*line.split())
+
+
+def test_a_finished_system_is_fine_tuned_with_its_heads(work, run, tmp_path):
+    status, _, err = run(
+        f"adapt-system --rounds 1 --no-retune --precision float32 --epochs 8 final data/test {tmp_path}"
+    )
+    assert status == 0, err
+    old, new = Parts.load(work / "final"), Parts.load(tmp_path)
+    assert new.trunk.settings != old.trunk.settings and new.components["gmm"].features == old.components["gmm"].features
+    for name in ("L3", "R3"):
+        before, after = old.components[name].outputs, new.components[name].outputs
+        assert after.factors == before.factors and np.array_equal(after.prior_counts, before.prior_counts)
+        assert 0 < np.abs(after.projection - before.projection).mean() < np.abs(before.projection).mean() / 10
+        assert np.array_equal(after.centre_weight, new.components["C1"].outputs.centre_weight)
+    errors = []
+    for folder in (work / "final", tmp_path):
+        (hyp := work / "tuned-hyp.txt").write_text(run(f"transcribe {folder} data/test")[1])
+        errors.append(score_files(work / "data/test", hyp).total.errors)
+    assert errors[1] <= errors[0]
+    bare = SystemNetwork(old.trunk, old.model, {})
+    assert bare.with_weights(bare.weights(Config.load())).model.features == old.model.features
 
 
 def test_numpy_computes_what_pytorch_trained():
