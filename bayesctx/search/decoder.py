@@ -53,7 +53,7 @@ from bayesctx.search.token_passing import (
 )
 from bayesctx.search.trellis import Trellis
 
-_BLOCK, _SPARSE_BLOCK = 400, 48  # frames scored at a time
+_BLOCK, _SPARSE_BLOCK = 400, 32  # frames scored at a time
 _OVERLAP = 16  # frames at a block's end that only serve to look ahead
 
 

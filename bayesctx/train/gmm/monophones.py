@@ -23,7 +23,7 @@ from bayesctx.search.forced import AlignOptions, TranscribedChunk, align_chunks,
 from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.fit_mixture import MixtureOptions
 from bayesctx.train.gmm.train_mixtures import train_mixtures
-from bayesctx.train.tying.context_stats import gather_context_stats, phone_moments, stats_of_phone
+from bayesctx.train.tying.context_stats import gather_context_stats, phone_moments, stats_of_phones
 from bayesctx.train.tying.grow_tree import single_gaussians
 
 log = logging.getLogger(__name__)
@@ -99,7 +99,7 @@ def _single_gaussian_model(
         if not moments[:, 0].any():
             remedy = "Check that the transcripts belong to the audio, with 'bayesctx validate'."
             raise InputError("every utterance is too short for its words", aligned[0].features.path, remedy=remedy)
-        stats = [stats_of_phone(files, phone) for phone in range(len(lang.phones))]
+        stats = stats_of_phones(files, range(len(lang.phones)))
         seen = ContextCounts.merged([ContextCounts.of(each.windows, each.segments) for each in stats])
         parts = DecisionTree.monophone(len(lang.phones), positions), single_gaussians(moments, moments.sum(axis=0))
         self_loop = np.full(len(moments), _FIRST_SELF_LOOP)

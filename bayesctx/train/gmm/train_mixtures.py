@@ -65,7 +65,10 @@ def train_mixtures(
     files = stage.map(f"{step}-sort", _sort_by_state, [_SortTask(chunk, start, realign) for chunk in chunks])
     plan = stage.once(f"{step}-plan", lambda path: _write_plan(path, files, start, options, chunks[0].features.path))
     bounds = _PLAN.read(plan)["bounds"].tolist()
-    tasks = [_FitTask(files, plan, start, range(*ends), options, seed, refine) for ends in pairwise(bounds)]
+    tasks = [
+        _FitTask(files, files[number :: len(bounds) - 1], plan, start, range(*ends), options, seed, refine)
+        for number, ends in enumerate(pairwise(bounds))
+    ]
     fitted = stage.map(f"{step}-fit", _fit_states, tasks)
     stage.discard(*files)
 
@@ -119,7 +122,7 @@ def _write_plan(path: Path, files: Sequence[Path], start: Path, options: Mixture
     """Decide each state's number of Gaussians, and share the states among shards of about equal work."""
     totals = dict.fromkeys(("counts", "visits", "everything"), np.zeros(1, np.int64))
     for file in files:
-        bundle = _SORTED.read(file)
+        bundle = _SORTED.read(file, checksums=False)  # The shards share that work.
         totals = {name: total + bundle[name] for name, total in totals.items()}
     model, counts = AcousticModel.load(start), totals["counts"]
     if not counts.any():
@@ -135,6 +138,7 @@ def _write_plan(path: Path, files: Sequence[Path], start: Path, options: Mixture
 
 class _FitTask(NamedTuple):
     files: Sequence[Path]  # of frames sorted by state
+    to_check: Sequence[Path]  # those whose checksums this shard verifies
     plan_file: Path
     start: Path  # the model file
     states: range
@@ -146,6 +150,8 @@ class _FitTask(NamedTuple):
 def _fit_states(task: _FitTask, path: Path) -> None:
     plan, fallback = _PLAN.read(task.plan_file), AcousticModel.load(task.start).outputs
     assert isinstance(fallback, GaussianMixtures)
+    for file in task.to_check:
+        _SORTED.read(file)
     speech, bounds = _frames_of_states(task.files, task.states, plan["strides"])
     floor, mixtures, log_likelihood = variance_floor(plan["everything"]), [], 0.0
     for state, (first, end) in zip(task.states, pairwise(bounds), strict=True):
@@ -164,7 +170,7 @@ def _frames_of_states(files: Sequence[Path], states: range, strides: np.ndarray)
     """Every `strides`-th frame of these states from each file, sorted by state, and where each state's frames start."""
     own, pieces, counts = slice(states.start, states.stop), [], []
     for file in files:
-        bundle = _SORTED.read(file, checksums=False)  # The plan has read the whole file.
+        bundle = _SORTED.read(file, checksums=False)
         taken = -(-bundle["counts"][own] // strides[own])
         steps = ranges(np.zeros_like(taken), taken) * np.repeat(strides[own], taken)
         pieces.append(np.take(bundle["frames"], np.repeat(offsets_of(bundle["counts"])[own], taken) + steps, axis=0))
