@@ -1,7 +1,7 @@
 """Time and memory of prepare-lm and make-graph on a large model: ``python -m benchmarks.language_models 5 50``.
 
-Each number is a size in millions of n-grams. The model is a random 4-gram over the words of WORK/lang, whose orders
-grow in size, and whose lines are in no order. It needs 90 MB of disk for each million.
+Each number is a size in millions of n-grams. The model is a random 4-gram over the words of WORK/lang,
+with its lines in no order. It needs 90 MB of disk for each million.
 """
 
 import tempfile
@@ -15,38 +15,26 @@ import numpy as np
 from bayesctx.lang.lang import Lang
 from benchmarks.measure import run_bayesctx
 
-_SHARES = (0.26, 0.32, 0.42)  # of bigrams, trigrams and 4-grams
+_ORDER, _NGRAMS_PER_WORD = 4, 2.1
 _LINES_AT_ONCE, _LONGEST_WORD = 100_000, 15
 
 
 def random_ngrams(word_count: int, size: int, random: np.random.Generator) -> Iterator[np.ndarray]:
-    """Each order's n-grams (N, order). As in a real model, an n-gram's history and its suffix are listed too."""
-    ngrams, suffix = np.arange(word_count, dtype=np.int32)[:, None], None
-    yield ngrams
-    following = np.zeros(0, np.int64)  # for each n-gram, where the n-grams that continue its suffix begin and end
-    for share in _SHARES:
-        wanted, keys = int(share * (size - word_count)), np.zeros(0, np.int64)
-        while len(keys) < wanted:
-            count, before = 2 * (wanted - len(keys)) + 1000, len(keys)
-            if suffix is None:  # Zipf's law
-                history, shorter = (word_count ** random.random((2, count), np.float32)).astype(np.int64) - 1
-            else:  # N-grams of common words come first, and are continued more often.
-                history = np.sort(len(ngrams) * random.random(count) ** 2).astype(np.int64)
-                first, end = following[suffix[history]], following[suffix[history] + 1]
-                shorter = (first + random.random(count) ** 2 * (end - first)).astype(np.int64)[end > first]
-                history = history[end > first]
-            keys = np.sort(np.append(keys, history * len(ngrams) + shorter))
-            keys = keys[np.append(True, keys[1:] != keys[:-1])]
-            if len(keys) - before < count / 100:
-                raise SystemExit("There are too few n-grams to continue. Give a larger size.")
-        history, suffix = np.divmod(keys[np.linspace(0, len(keys) - 1, wanted).astype(np.int64)], len(ngrams))
-        following = np.searchsorted(history, np.arange(len(ngrams) + 1))
-        ngrams = np.column_stack([ngrams[history], ngrams[suffix, -1]])
-        yield ngrams
+    """Each order's n-grams (N, order), from a text whose words follow Zipf's law. There are at most `size` in all."""
+    text = (word_count ** random.random(int(size / _NGRAMS_PER_WORD))).astype(np.int32) - 1
+    yield np.arange(word_count, dtype=np.int32)[:, None]
+    starting_at, left = text.astype(np.int64), size - word_count  # the number of the n-gram at each place
+    for order in range(2, _ORDER + 1):
+        keys = starting_at[:-1] * word_count + text[order - 1 :]
+        distinct, starting_at = np.unique(keys, return_inverse=True)
+        places = np.empty(len(distinct), np.int64)
+        places[starting_at] = np.arange(len(keys))
+        yield np.lib.stride_tricks.sliding_window_view(text, order)[places[: max(left, 0)]]
+        left -= len(distinct)
 
 
-def write_model(path: Path, words: list[str], size: int) -> None:
-    """Lines are put together from cells of 16 bytes, whose padding is then deleted."""
+def write_model(path: Path, words: list[str], size: int) -> int:
+    """Lines are put together from cells of 16 bytes, whose padding is then deleted. Gives the number of n-grams."""
     random = np.random.default_rng(0)
     spellings = np.array([f" {word}".encode() for word in random.permutation(words)], "S16")
     values = random.uniform(0, 1, 10_000)
@@ -64,6 +52,7 @@ def write_model(path: Path, words: list[str], size: int) -> None:
                 cells = np.column_stack([probs[drawn[0]], spellings[ngrams[rows]], ends])
                 file.write(cells.tobytes().translate(None, b"\0"))
         file.write(b"\n\\end\\\n")
+    return sum(map(len, orders))
 
 
 @click.command(help=__doc__)
@@ -76,9 +65,9 @@ def main(millions: tuple[float, ...], work: Path) -> None:
         with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1) as apart:
             arpa = Path(scratch, "lm.arpa")
             # A child's peak memory starts at its parent's, so this process must stay small.
-            apart.submit(write_model, arpa, words, int(size * 1e6)).result()
+            count = apart.submit(write_model, arpa, words, int(size * 1e6)).result()
             apart.shutdown()
-            click.echo(f"{size:g} million n-grams of {len(words)} words, in {arpa.stat().st_size / 1e9:.2f} GB")
+            click.echo(f"{count:,} n-grams of {len(words)} words, in {arpa.stat().st_size / 1e9:.2f} GB")
             for call in (("prepare-lm", arpa, "lm"), ("make-graph", "--nj", 1, work / "lang", "lm", work / "tri", "g")):
                 cost = run_bayesctx(arpa.parent, *call)
                 arpa.unlink(missing_ok=True)
