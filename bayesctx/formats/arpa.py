@@ -6,7 +6,7 @@ import re
 from array import array
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -176,7 +176,8 @@ class _Reader:
         return counts
 
     def _read_section(self, order: int, count: int, is_highest: bool) -> Ngrams:
-        symbols, log_probs, log_backoffs = columns = array("i"), array("d"), array("d")
+        columns: list[array[Any]] = [array(code) for code in "idd"]
+        symbols, log_probs, log_backoffs = columns
         heading, first_skipped, skipped, spellings = self.number, 0, 0, Spellings.of(self.ids)
         room = Ngrams(np.empty((_ROWS_AT_ONCE, order), np.int32), np.empty(_ROWS_AT_ONCE), np.empty(_ROWS_AT_ONCE))
         while True:

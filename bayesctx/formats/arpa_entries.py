@@ -104,7 +104,7 @@ def _number(text: np.ndarray, at: int) -> tuple[float, int]:
 
 
 @bare_kernel
-def _slot(spellings: Any, text: np.ndarray, start: int) -> tuple[int, int]:
+def _slot(spellings: Any, text: np.ndarray, start: int) -> tuple[np.int64, int]:
     """The slot that the word at `start` has or would take, and where the word ends. The hash is FNV-1a."""
     end, key, mask = start, np.uint64(0xCBF29CE484222325), len(spellings.slots) - 1
     while not _ends_field(text[end]):

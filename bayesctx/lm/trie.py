@@ -176,7 +176,7 @@ def _sorted_levels(orders: list[Ngrams], symbol_count: int) -> list[tuple[np.nda
     parents = range(1)
     for depth in range(len(orders)):
         ngrams = orders.pop(0)
-        level = (reached.pop(0), ngrams.symbols[:, depth].copy(), ngrams.log_prob, ngrams.log_backoff)
+        level: tuple[np.ndarray, ...] = (reached.pop(0), ngrams.symbols[:, depth].copy(), *ngrams[1:])
         del ngrams
         listed = len(level[0])
         level = _sorted_level(level, parents, symbol_count)
@@ -255,9 +255,9 @@ def _distinct_in_order(
     """Two stable counting sorts, by symbol and then by parent."""
     by_symbol, rows = np.empty(len(parent), np.int32), np.empty(len(parent), np.int32)
     free = _offsets(symbol, np.int64(0), symbol_count, np.int64(0))
-    for row in range(len(symbol)):
-        by_symbol[free[symbol[row]]] = row
-        free[symbol[row]] += 1
+    for at in range(len(symbol)):
+        by_symbol[free[symbol[at]]] = at
+        free[symbol[at]] += 1
     free = _offsets(parent, first_parent, parent_count, np.int64(0))
     for row in by_symbol:
         rows[free[parent[row] - first_parent]] = row

@@ -75,8 +75,8 @@ class CausalModel:
 
     def text(self, words: Sequence[str], case: str) -> str:
         """The words as the model is to read them."""
-        spell = {"likely": self._likely_case, "lower": str.lower, "keep": str}[case]
-        return " ".join(map(spell, words))
+        text = " ".join(map(self._likely_case, words) if case == "likely" else words)
+        return text.lower() if case == "lower" else text
 
     def token_costs(self, sequences: Sequence[Tokens]) -> list[np.ndarray]:
         """-ln p of each token after the first, for sequences that begin with the same token."""
@@ -104,7 +104,7 @@ class CausalModel:
         if self._reads_trees and len(ordered):
             numbers = (sizes - 1) * -(-sizes[-1] // _TREE_NODES) // sizes[-1]
         for number in np.unique(numbers):
-            yield [ordered[at] for at in np.flatnonzero(numbers == number)]
+            yield [ordered[at] for at in np.flatnonzero(numbers == number).tolist()]
 
     def _costs_in_one_pass(self, sequences: Sequence[Tokens]) -> list[np.ndarray]:
         nodes: dict[tuple[int, int], int] = {}  # by parent and token

@@ -143,7 +143,8 @@ def _combination(stored: dict[str, Any] | None, path: Path) -> Combination | Non
     exponents = {name: float(value) for name, value in stored["exponents"].items()}
     for name in exponents:  # each is the name of a folder
         check_inside(name, path, "Tune the system again.")
-    return Combination(**stored | {"exponents": exponents})
+    fields: dict[str, Any] = stored | {"exponents": exponents}
+    return Combination(**fields)
 
 
 def _sentence_pass(stored: dict[str, Any], path: Path) -> SentencePass:

@@ -134,7 +134,9 @@ class _ShareTuner:
 
     def _utterances(self, share: float) -> list[ScoredUtterance]:
         how = self._with_share(share)
-        return [each.with_lattice(how.applied(each.lattice, *scores)) for each, *scores in self.listed]
+        return [
+            each.with_lattice(how.applied(each.lattice, shortlist, costs)) for each, shortlist, costs in self.listed
+        ]
 
     def _paths(self, count: int) -> list[Sequence[np.ndarray]]:
         found: list[dict[bytes, np.ndarray]] = [{} for _ in self.listed]

@@ -250,7 +250,7 @@ def _check_alike(provenance: Provenance, runs: Sequence[Evaluated], home: Path) 
         sources |= {"models": _model_of(run.decode)}
         sources |= {f"components {key}": _model_of(each) for key, each in run.components.items()}
         options: dict[str, object] = {"search options": run.decode.options}
-        sources["rescoring language models"] = run.rescore_lm and _ngram_model_of(run.rescore_lm)
+        sources["rescoring language models"] = _ngram_model_of(run.rescore_lm) if run.rescore_lm else None
         options["options of rescore-lm"] = run.rescore_lm and run.rescore_lm.options
         if adapting := provenance.maker(_reader_of_features(provenance, run.decode).input(TRANSFORMS_FILE)):
             sources["first passes"], options["adaptation options"] = adapting.input(FIRST_PASS_FILE), adapting.options
