@@ -111,7 +111,7 @@ class MfccOptions:
     def from_settings(cls, settings: Mapping[str, Any]) -> "MfccOptions":
         """The inverse of `settings`, which may come from a damaged file."""
         unsaid = {field.name: field.default for field in fields(cls) if field.default is not MISSING}
-        whole = dict.fromkeys(_UNUSED[settings["kind"]], 0) | unsaid | dict(settings)
+        whole: dict[str, Any] = dict.fromkeys(_UNUSED[settings["kind"]], 0) | unsaid | dict(settings)
         check_json(whole, cls.__annotations__)
         return cls(**{field.name: whole[field.name] for field in fields(cls)})
 

@@ -85,7 +85,7 @@ def _lang(path: Path, _: Any) -> Facts:
 
 
 def _ngrams(path: Path, _: Any) -> Facts:
-    model = NgramModel.load(path.parent)
+    model = NgramModel.load_file(path)
     by_order = {f"{order}-grams": level.stop - level.start for order, level in enumerate(model.trie.levels, 1)}
     return {"order": model.order, "words": len(model.words), "n-grams": model.size, **by_order}
 
@@ -155,7 +155,7 @@ def _alignments(alignments: Iterable[StateAlignment]) -> Facts:
 
 def _lattice_index(path: Path, _: Any) -> Facts:
     archive = LatticeArchive.open(path.parent)
-    facts = {"form": "N-best lists" if archive.is_nbest else "lattices", "words": len(archive.words)}
+    facts: Facts = {"form": "N-best lists" if archive.is_nbest else "lattices", "words": len(archive.words)}
     facts |= {"pruned or ranked with": Inline(vars(archive.weights))}
     present = [part for part in archive.parts if part.exists()]
     facts |= _parts(archive.parts, present)
@@ -181,7 +181,7 @@ def _parts(parts: list[Path], present: list[Path]) -> Facts:
 _KINDS: dict[str, tuple[Callable[[Path, Any], Facts], str | None]] = {
     "acoustic model": (_model, None),
     "lang": (_lang, "lang.npz"),
-    "language model": (_ngrams, LM_FILE),
+    "language model": (_ngrams, None),
     "grammar": (_grammar, LM_FILE),
     "decoding graph": (_graph, GRAPH_FILE),
     "feature transforms": (_transforms, None),

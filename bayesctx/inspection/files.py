@@ -16,6 +16,7 @@ from bayesctx.inspection.bundles import bundle_facts, bundle_header, fields_of
 from bayesctx.inspection.facts import Facts, Inline
 
 _BLOCK_BYTES = 1 << 20
+_MOST_KEYS = 40
 
 
 def file_facts(path: Path, *, arrays: bool = False) -> Facts:
@@ -57,13 +58,15 @@ def _json(path: Path) -> Facts:
     if not isinstance(content, dict) or end < len(text):  # transcribe writes an object on each line
         return _lines(path)
     own = {key: content.pop(key) for key in ("kind", "version") if isinstance(content.get(key), str | int)}
-    # A record of digests has thousands of keys.
+    if _is_long_table(content):
+        return own | {"entries": len(content)}
     sizes = {key: f"{len(value):,} entries" for key, value in content.items() if _is_long_table(value)}
     return own | {"fields": fields_of(content | sizes)}
 
 
 def _is_long_table(value: object) -> bool:
-    return isinstance(value, dict) and len(value) > 24
+    """Such as a stage's digests, or the vocabulary of a pretrained model."""
+    return isinstance(value, dict) and len(value) > _MOST_KEYS
 
 
 def _lines(path: Path) -> Facts:
@@ -127,6 +130,7 @@ _NAMES: list[tuple[str, str, Callable[[Path], Facts]]] = [
     ("polyphones.json", "summary of polyphone clustering", _json),
     ("origin.json", "inputs and options of a stage", _json),
     ("*.provenance *.digests", "record of a stage", _json),
+    ("*.lock", "lock", lambda _: {}),
     ("*.json", "JSON file", _json),
     ("results.tsv", "table of results", _table),
     ("timing.tsv", "table of each stage's time and memory", _table),
@@ -134,6 +138,8 @@ _NAMES: list[tuple[str, str, Callable[[Path], Facts]]] = [
     ("*.csv", "table with commas", _lines),
     ("text text.* ref.txt", "transcripts", _transcripts),
     ("hyp.txt", "hypotheses", _transcripts),
+    ("sentences.txt", "sentences to score", _transcripts),
+    ("scores.txt", "scores of sentences", _lines),
     ("wav.scp", "list of audio", _lines),
     ("htk.scp", "list of HTK files", _lines),
     ("feats.scp statics.scp", "index of Kaldi archives", _index),
@@ -149,6 +155,8 @@ _NAMES: list[tuple[str, str, Callable[[Path], Facts]]] = [
     ("*.ctm", "timed words or phones (CTM)", _ctm),
     ("*.textgrid", "Praat TextGrid", _textgrid),
     ("*.eaf", "ELAN annotations", _lines),
+    ("*.rttm", "who spoke when (RTTM)", _lines),
+    ("*.safetensors", "weights of a pretrained model", lambda _: {}),
     ("*.srt", "subtitles", _lines),
     ("*.trn", "transcripts for sclite", _lines),
     ("*.arpa *.arpa.gz", "ARPA language model", _lines),

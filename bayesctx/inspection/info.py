@@ -15,7 +15,7 @@ from bayesctx.inspection.facts import Facts, Inline, counted, size_text
 from bayesctx.inspection.files import file_facts, kind_of_file
 from bayesctx.inspection.history import history_of
 from bayesctx.jobs.files import STATE
-from bayesctx.system.parts import LANG, SYSTEM_FILE, Parts
+from bayesctx.system.parts import SYSTEM_FILE, Parts
 
 _SYSTEM, _WORK, _DATA = "finished system", "work folder", "data directory"
 # A folder is named after the first of these files that it holds.
@@ -23,7 +23,6 @@ _MARKS = {
     SYSTEM_FILE: _SYSTEM,
     "systems/*/settings.json": _WORK,
     "timing.tsv": _WORK,
-    RESULTS_FILE: _WORK,
     "wav.scp": _DATA,
     "features.json": _DATA,
     "feats.scp": _DATA,
@@ -39,16 +38,20 @@ _MARKS = {
     "alignments.npz": "alignments",
     "transforms.npz": "feature transforms",
     "settings.json": "tuned system",
+    "scores.txt": "scores of sentences",
+    "sentences.txt": "sentences to score",
+    "config.json": "pretrained model",
     "phones.ctm": "timed words and phones",
     "hyp.txt": "hypotheses",
     "*/wav.scp": "data directories",
     "*/features.json": "data directories",
     "*/model.npz": "acoustic models",
     "*/settings.json": "tuned systems",
+    "*.provenance": "records of stages",
     "*.ark": "Kaldi archives",
     "*.log": "logs",
 }
-_SYSTEM_FILES = "model/trunk.npz", "model/model.npz", "graph/lm.npz", "graph/graph.npz", f"{LANG}/lang.npz"
+_SYSTEM_FILES = "model/trunk.npz model/model.npz graph/lm.npz graph/graph.npz rescoring_lm/lm.npz lang/lang.npz".split()
 _PART_NUMBER = re.compile(r"(?<=\.)\d+(\.[0-9a-f]{8})?(?=\.\w+$)")
 _MOST_ALIKE = 12  # more files with one suffix than this take one line
 _MOST_FOLDERS = 60
@@ -117,6 +120,9 @@ def _system(folder: Path) -> Facts:
             name: Inline(offsets=model.context.offsets, states=model.state_count)
             for name, model in parts.components.items()
         }
+    if second := settings.sentences:
+        scorer = second.lm.model if second.lm else "the user's own program"
+        facts["sentence scores"] = Inline(by=scorer, weight=second.weight, ngram_weight=second.ngram_weight)
     if "dev_errors" in record and "dev_words" in record:
         facts["errors on dev"] = f"{record['dev_errors']} in {record['dev_words']} words"
     return facts

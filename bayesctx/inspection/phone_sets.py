@@ -35,7 +35,7 @@ def among(chosen: np.ndarray, possible: np.ndarray, names: Sequence[str]) -> str
     """``in {...}`` or ``not in {...}``, whichever is shorter. Only the `possible` ones are named."""
     inside, outside = np.flatnonzero(chosen & possible), np.flatnonzero(~chosen & possible)
     listed = outside if len(outside) < len(inside) else inside
-    text = " ".join(names[each] for each in listed)
+    text = " ".join(names[each] for each in listed.tolist())
     return f"{'not ' if listed is outside else ''}in {{{text}}}"
 
 

@@ -117,9 +117,9 @@ def _add_network(view: TyingView, model: AcousticModel, phone: int) -> None:
     view.lines.append(f"{name}: {counted(len(accepts), 'state')}; paths start at {after(_START)}")
     drawn = {_START: view.drawing.node([name], "title"), _END: view.drawing.node(["end"], "title")}
     for state, sets in sorted(accepts.items()):
-        is_narrowed = (everything & ~sets).any(axis=1)
+        is_narrowed = np.any(everything & ~sets, axis=1).tolist()
         conditions = [f"centre is {places_text(sets[0, :PLACES])}"] if is_narrowed[0] else []
-        for factor in 1 + np.flatnonzero(is_narrowed[1:]):
+        for factor in (1 + np.flatnonzero(is_narrowed[1:])).tolist():
             phones = among(sets[factor, columns], everything[factor, columns], [*model.phones, HIDDEN_NAME])
             conditions.append(f"{offset_name(offsets[factor - 1])} {phones}")
         lines = [_state_text(model, state), *(conditions or ["any context"])]

@@ -47,6 +47,8 @@ def test_sizes_agree_with_the_files(tiny_work):
     assert (tri["alignments.npz"]["utterances"], tri["alignments.npz"]["frames"]) == (120, frames["train"])
     assert describe(tiny_work / "tri/nbest_dev")["lattices.npz"]["form"] == "N-best lists"
     assert describe(tiny_work / "tri/model.npz")["bytes"] == (tiny_work / "tri/model.npz").stat().st_size
+    lm = describe(tiny_work / "lm/lm.npz")
+    assert lm["1-grams"] == lm["words"] + 2 and lm["n-grams"] == sum(lm[f"{n + 1}-grams"] for n in range(lm["order"]))
     whole = describe(tiny_work)
     assert whole["kind"] == "work folder" and whole["holds"]["lang/"].startswith("lexicon, ")
     assert [size_text(size) for size in (999, 1000, 2_345_678)] == ["999 B", "1.0 kB", "2.3 MB"]
