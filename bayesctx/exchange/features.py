@@ -14,8 +14,8 @@ from bayesctx.corpus.datadir import DataDir
 from bayesctx.corpus.subsets import duration
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet, external_settings, locate_archives, stated_shift_ms
-from bayesctx.features.front_end import FBANK, MFCC, PLP, USUAL_SHIFT_MS
-from bayesctx.features.mfcc import MfccOptions
+from bayesctx.features.front_end import USUAL_SHIFT_MS
+from bayesctx.features.mfcc import plain_options
 from bayesctx.formats.htk_features import HtkFeatures, read_htk_features, write_htk_features
 from bayesctx.formats.kaldi import Location, MatrixReader, read_ark, write_ark, write_scp
 from bayesctx.formats.text import file_stem, quoted, read_lines, write_lines
@@ -30,9 +30,8 @@ _Matrices = Iterator[tuple[str, np.ndarray, float | None]]  # id, frames, and th
 
 def htk_kind(settings: Mapping[str, Any]) -> str:
     """HTK's name for features with these `FeatureSet.settings`, such as MFCC_E_N_D_Z. Ours are in its order."""
-    if settings["kind"] not in (MFCC, FBANK, PLP) or "projection" in settings or "trunk" in settings:
+    if not (options := plain_options(settings)):
         return "USER"
-    options = MfccOptions.from_settings(settings)
     power = "E" * options.has_power(options.deltas)
     letters = power + "N" * (power != "" and not options.has_power(0)) + "DAT"[: options.deltas]
     return "_".join([options.kind.upper(), *letters, *"Z" * (options.normalise != "none")])

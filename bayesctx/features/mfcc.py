@@ -15,7 +15,8 @@ import scipy.fft
 from python_speech_features import get_filterbanks, lifter
 
 from bayesctx.config import require
-from bayesctx.features.deltas import deltas, derivatives
+from bayesctx.features.deltas import deltas as deltas  # the first release had it here
+from bayesctx.features.deltas import derivatives
 from bayesctx.features.front_end import FBANK, MFCC, PLP, Analysis, FrontEnd, samples_in
 from bayesctx.features.plp import PlpCepstra
 from bayesctx.features.spectra import (
@@ -28,8 +29,6 @@ from bayesctx.features.spectra import (
     pre_emphasised,
 )
 from bayesctx.formats.schema import check_json
-
-__all__ = ["MfccFrontEnd", "MfccOptions", "compute_statics", "deltas", "paper_features", "stream_statics"]
 
 _MOST_DELTA_REACH = 50  # frames; a stretch of a long recording is transformed with a margin that covers this
 # The settings that a kind ignores. They are not stored, so they cannot make equal features look different.
@@ -92,7 +91,12 @@ class MfccOptions:
 
     @property
     def dim(self) -> int:
-        return sum(self.spectral_dim + self.has_power(order) for order in range(self.deltas + 1))
+        return sum(self.dims_by_order)
+
+    @property
+    def dims_by_order(self) -> list[int]:
+        """How many of the features are statics, then deltas, and so on."""
+        return [self.spectral_dim + self.has_power(order) for order in range(self.deltas + 1)]
 
     def has_power(self, order: int) -> bool:
         """Whether the features hold this derivative of log power; order 0 is log power itself."""
@@ -149,6 +153,12 @@ class MfccFrontEnd(FrontEnd):
         power = self.static_dim - 1
         spectrum = range(power if self.options.kind == FBANK else min(most, power))
         return (*spectrum, power) if self.options.log_power != "none" else tuple(spectrum)
+
+
+def plain_options(settings: Mapping[str, Any]) -> MfccOptions | None:
+    """The options behind features with these settings, if this front end made them and nothing transformed them."""
+    is_plain = settings["kind"] in _UNUSED and "projection" not in settings and "trunk" not in settings
+    return MfccOptions.from_settings(settings) if is_plain else None
 
 
 def compute_statics(samples: np.ndarray, rate: int, options: MfccOptions, seed: int) -> np.ndarray:
