@@ -37,6 +37,7 @@ from bayesctx.lang.lang import Lang
 from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
 from bayesctx.lattice.lattice import Weights
 from bayesctx.lattice.nbest import chains
+from bayesctx.lm.grammar.grammar import Grammar
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.methods.hmm_bn.cell_stats import CellStats
 from bayesctx.methods.longest_match import unit_models
@@ -44,6 +45,7 @@ from bayesctx.methods.longest_match.word_accumulators import WordAccumulators
 from bayesctx.methods.polyphones import training as polyphones
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import phone_windows
+from bayesctx.neural.language_model import NeuralLm
 from bayesctx.neural.stages import CURVE_FILE, CURVE_FORMAT, load_weights
 from bayesctx.report.isolated import read_summary
 from bayesctx.report.polyphones import top_questions
@@ -56,7 +58,7 @@ from bayesctx.system.parts import Parts
 
 ROOT = Path(__file__).resolve().parent.parent
 STORED = ROOT / "tests/stored"
-V1, ADDED = STORED / "1", STORED / "2"  # the second folder has the kinds that the first lacks
+V1, ADDED, THIRD = STORED / "1", STORED / "2", STORED / "3"  # each folder has what the earlier ones lack
 DIGESTS = {"1": "de306e81f6fddb65", "2": "b106d5cbf36bb4aa"}
 MANUAL = (ROOT / "docs/formats.md").read_text(encoding="utf-8")
 
@@ -115,7 +117,7 @@ def raise_version(path):
 
 @cache
 def kinds_in_source():
-    """(kind, version) of all that the toolkit writes."""
+    """(kind, newest version) of all that the toolkit writes."""
     found = {(name, version) for name, (_, version) in BY_FILE_NAME.items()}
     for path in (ROOT / "bayesctx").rglob("*.py"):
         source, name = path.read_text(encoding="utf-8"), ".".join(path.relative_to(ROOT).with_suffix("").parts)
@@ -126,7 +128,7 @@ def kinds_in_source():
             if function in ("BundleFormat", "write_json"):
                 given = call.args[:2] if function == "BundleFormat" else call.args[1:-1]
                 found.add(eval(ast.unparse(ast.Tuple(given)), vars(importlib.import_module(name))))
-    return found
+    return set(dict(sorted(found)).items())
 
 
 def kinds_in(text):
@@ -331,6 +333,14 @@ def test_the_aligner_s_models_and_the_scoring_settings():
     assert asdict(scoring_settings.ScoringSettings.load(ADDED)) == {"unit": "char", "language": "tr"}
 
 
+def test_a_grammar_and_a_system_with_further_language_models():
+    grammar, parts = Grammar.load(THIRD / "grammar"), Parts.load(THIRD / "with-lms")
+    assert grammar.word_costs(["a"]).tolist() == [0.5, 0] and not grammar.accepts(["a", "a"])
+    sentences = parts.settings.sentences
+    assert (parts.rescoring_lm.lm.words, sentences.ngram_weight, sentences.weight) == (("a", "ab"), 0.5, 0.25)
+    assert sentences.lm == NeuralLm.of_scores(THIRD / "sentences") and sentences.lm.revision == "607a30d"
+
+
 def test_training_statistics():
     network, words = CellStats.load(V1 / "network.npz"), WordAccumulators.load(V1 / "accumulators.npz")
     assert network.cells.tolist() == [[2, 0, 1, 0], [3, 1, 2, 1]]
@@ -410,6 +420,10 @@ READERS = {
     "network": lambda at: load_weights(at / "network"),
     "boundaries.npz": lambda at: BoundaryModel.load(at / "boundaries.npz", len(PHONES)),
     "g2p.npz": G2pModel.load,
+    "models": lambda at: list(map(AcousticModel.load, (at / "models").iterdir())),
+    "grammar": lambda at: Grammar.load(at / "grammar"),
+    "with-lms": lambda at: Parts.load(at / "with-lms"),
+    "sentences": lambda at: NeuralLm.of_scores(at / "sentences"),
     "scoring.json": scoring_settings.ScoringSettings.load,
 }
 

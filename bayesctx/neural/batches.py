@@ -4,6 +4,7 @@ Only one shard's frames are in memory. Everything random follows from the seed, 
 resumed run, or another process of the same run, makes the very same batches.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -47,7 +48,7 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True)
 class AlignedCorpus:
-    """The utterances that have both features and an alignment. Alignments stay mapped to their files."""
+    """The utterances that have both features and an alignment. The alignments take under 1 MB an hour."""
 
     features: FeatureSet
     alignments: dict[str, StateAlignment]
@@ -58,7 +59,10 @@ class AlignedCorpus:
         """Refuse alignments of other frames than these."""
         alignments, counts = dict[str, StateAlignment](), features.frame_counts
         for chunk in archive.chunks(features):
-            alignments |= {key: each for key, each in read_alignments(chunk.path).items() if key in counts}
+            # Copies, since each part that stayed mapped would hold a file open, and a large corpus has thousands.
+            alignments |= {
+                key: copy.deepcopy(each) for key, each in read_alignments(chunk.path).items() if key in counts
+            }
         for key, each in alignments.items():
             if abs(int(each.durations.sum()) - counts[key]) > _SLACK_FRAMES:
                 cause = f"'{key}' has {counts[key]} frames, but its alignment covers {each.durations.sum()}"

@@ -1,22 +1,29 @@
 """Write a tiny sample of each stored file, from seeded made-up numbers: ``make_samples.py NEW_FOLDER``.
 
+It borrows from the tests' helpers, so run it with PYTHONPATH=tests.
+
 A committed folder stands for users' files, so it is never made again. A new version gets a new folder.
 """
 
 import json
+import math
 import shutil
 import sys
 import tempfile
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
+import kaldi_models
 import numpy as np
+import sphinx_models
 
 from bayesctx.align.boundary_model import BoundaryModel
+from bayesctx.config import Config
 from bayesctx.corpus.datadir import Utterance, write_data_dir
 from bayesctx.corpus.scoring_settings import ScoringSettings
 from bayesctx.evaluate.confidence import Calibration
 from bayesctx.evaluate.results import Result, write_results
+from bayesctx.exchange.import_system import read_source
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.mfcc import MfccOptions
 from bayesctx.features.transforms import Projection, Transforms
@@ -33,25 +40,32 @@ from bayesctx.lang.lexicon import Entry
 from bayesctx.lattice.archive import LatticeArchive, write_lattices
 from bayesctx.lattice.lattice import Lattice, Weights
 from bayesctx.lattice.nbest import as_chains
+from bayesctx.lm.grammar.determinise import State
+from bayesctx.lm.grammar.grammar import Grammar
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.methods.hmm_bn.cell_stats import CellStats
+from bayesctx.methods.hmm_bn.variables import Term, variable_tables
 from bayesctx.methods.longest_match.unit_models import UnitOptions, build_units
 from bayesctx.methods.longest_match.word_accumulators import WordAccumulators
 from bayesctx.methods.polyphones import training as polyphones
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.codebooks import SharedCodebooks
+from bayesctx.model.conditioned import ConditionedMixtures
 from bayesctx.model.context import TRIPHONE, Context, ContextCounts, phone_windows
 from bayesctx.model.hmnet import HMnet
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.model.tree import LEAF, DecisionTree
 from bayesctx.neural import stages as neural
 from bayesctx.neural.factors import count_contexts, factors_of, state_windows
+from bayesctx.neural.language_model import NeuralLm
 from bayesctx.neural.options import NetworkOptions
 from bayesctx.neural.trunk import TRUNK_FILE
 from bayesctx.rescore.composition import Component, Composition
 from bayesctx.rescore.decisions import Combination
 from bayesctx.rescore.expand import SegmentOptions
 from bayesctx.rescore.interpolation import estimate_lambda
+from bayesctx.rescore.ngram import NgramOptions, RescoringLm
+from bayesctx.rescore.sentences import SentenceOptions, SentencePass
 from bayesctx.rescore.settings import Candidates, Settings
 from bayesctx.rescore.store import score_lists
 from bayesctx.search.alignments import AlignmentArchive, StateAlignment, write_alignments
@@ -245,6 +259,33 @@ def write_aligner_parts(out):
     ScoringSettings("char", "tr").save(out)
 
 
+def write_other_models(out, scratch):
+    """Tyings and front ends of imported models, and mixtures that observe their context."""
+    (home := out / "models").mkdir()
+    kaldi_models.written(scratch / "kaldi", kaldi_models.model_files("ab", topology=kaldi_models.WITH_SKIPS))
+    for name in ("sphinx", "sphinx-skips"):
+        sphinx_models.write_model(scratch / name, "ptm", skips=name != "sphinx")
+    for name in ("kaldi", "sphinx", "sphinx-skips"):
+        read_source(scratch / name, Config.load()).model.save(home / f"{name}.npz")
+    model = AcousticModel.load(out / "final/model")
+    variables, keys = variable_tables([(Term("phone", 1),)], np.zeros(4, int)), np.array([2 << 24 | 6])
+    effects = variables, keys, numbers(1, int(np.diff(model.outputs.offsets).max())), variables, keys, numbers(1, 2)
+    outputs = ConditionedMixtures(*array_fields(model.outputs).values(), *effects)
+    replace(model, outputs=outputs).save(home / "conditioned.npz")
+
+
+def write_language_models(out):
+    """A grammar, and a system that rescores with an n-gram model and a neural one."""
+    Grammar.of([State({"a": (1, 0.5)}, math.inf), State({}, 0.0)]).save(out / "grammar")
+    parts, neural_lm = Parts.load(out / "final"), NeuralLm("made-up/model", "607a30d", "likely", 6, "0" * 32)
+    first = parts.settings
+    sentences = SentencePass(SentenceOptions(100, 7.0), first.combination, first.weights, 0.5, 0.25, neural_lm)
+    second = RescoringLm(NgramModel.uniform(["a", "ab"]), NgramOptions(1.0, 50), False)
+    replace(parts, settings=replace(first, sentences=sentences), rescoring_lm=second).save(out / "with-lms")
+    (out / "sentences").mkdir()
+    write_json(out / "sentences/neural_lm.json", "neural language model", 1, {"scorer": asdict(neural_lm)})
+
+
 def make_samples(out, scratch):
     out.mkdir(parents=True)
     projection = Projection(MFCC, (0, 1), 1, numbers(2, 7))
@@ -257,6 +298,8 @@ def make_samples(out, scratch):
     write_statistics(out, scratch, components["C1"])
     write_network(out)
     write_aligner_parts(out)
+    write_other_models(out, scratch)
+    write_language_models(out)
     write_results(out, [Result("tri", "dev", 3, 40, "systems/tri/dev/hyp.txt")])
     for folder in [*out.rglob(".bayesctx"), *out.rglob("log")]:
         shutil.rmtree(folder)
