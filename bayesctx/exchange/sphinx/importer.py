@@ -103,9 +103,10 @@ def _outputs(files: dict[str, Path], definition: Definition) -> tuple[OutputMode
         cause = f"there are {books} codebooks, for {len(definition.phones)} phones and {states} states"
         raise InputError(cause, files["means"], remedy=_SAME_MODEL)
     offsets, ones, dim = np.arange(books + 1) * size, np.ones(books * size), sum(each.shape[2] for each in means)
+    floored = (np.maximum(each, _VARIANCE_FLOOR) for each in variances)
     streams = [
-        GaussianMixtures(offsets, ones, np.vstack(own_means), np.maximum(np.vstack(own_variances), _VARIANCE_FLOOR))
-        for own_means, own_variances in zip(means, variances, strict=True)
+        GaussianMixtures(offsets, ones, *(each.reshape(len(ones), -1) for each in pair))
+        for pair in zip(means, floored, strict=True)
     ]
     if books == states and len(streams) == 1:
         return replace(streams[0], weights=weights.ravel()), dim
