@@ -68,7 +68,7 @@ def stats_of_phones(files: Sequence[Path], phones: range) -> list[ContextStats]:
     """The contexts of each of some consecutive centre phones, from all chunks."""
     parts: list[ContextStats] = []
     for file in files:
-        bundle = _FORMAT.read(file)
+        bundle = _FORMAT.read(file, checksums=False)  # `phone_moments` has read the whole file.
         own = slice(*bundle["phone_offsets"][[phones.start, phones.stop]])
         parts.append(ContextStats(*(bundle[name][own].copy() for name in ("windows", "moments", "segments"))))
         if sum(len(part.windows) for part in parts[1:]) > _MERGE_AT:
@@ -76,11 +76,6 @@ def stats_of_phones(files: Sequence[Path], phones: range) -> list[ContextStats]:
     whole = ContextStats.merged(parts)
     cuts = np.searchsorted(whole.windows[:, CENTRE] // PLACES, phones[1:])
     return list(map(ContextStats, *(np.split(array, cuts) for array in (whole.windows, whole.moments, whole.segments))))
-
-
-def stats_of_phone(files: Sequence[Path], phone: int) -> ContextStats:
-    """The contexts of one centre phone."""
-    return stats_of_phones(files, range(phone, phone + 1))[0]
 
 
 def _distinct(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
