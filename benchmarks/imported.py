@@ -49,7 +49,7 @@ Aligner._align = lambda self: (setattr(self, "uses_speaker_adaptation", True), b
 mfa_cli()
 """
 _MONOPHONES, _TRIPHONES = Schedule(14, (1, 2, 3, 4, 6, 8, 11), 500, 10), Schedule(14, (5, 10), 5000, 10, leaves=800)
-_LM_WEIGHTS = range(10, 21)
+_SEARCH_WEIGHT, _LM_WEIGHTS = 12, range(8, 17)
 
 
 def mfa_rows(work: Path, kept: Path) -> Iterator[Row]:
@@ -104,21 +104,28 @@ def agreement(found: Mapping[str, Phones], reference: Mapping[str, Phones]) -> f
 
 
 def kaldi_rows(work: Path, arpa: Path, kept: Path) -> Iterator[Row]:
-    """Kaldi trains triphones on an hour. Both tools decode a third of dev, each at its best language-model weight."""
+    """Kaldi trains triphones on an hour. Both tools decode a third of dev with the same language model."""
     kept.mkdir(parents=True, exist_ok=True)
     if not (kept / "words.json").is_file():
         _train_and_decode(work, arpa, kept)
     theirs, references = json.loads((kept / "words.json").read_text()), read_transcripts(kept / "our_dev")
-    yield "WER, Kaldi", min(_wer(references, each) for each in theirs["words"]), "%"
+    yield from _wer_rows("Kaldi", [_wer(references, each) for each in theirs["words"]])
     run_bayesctx(kept, "import-system", "--lexicon", work / "lang/lexicon.txt", "--arpa", arpa, "tri", "system")
     run_bayesctx(kept, *"system-features --nj 1 system our_dev features".split())
-    run_bayesctx(kept, *"decode --nj 1 --lm-weight 12 features system/graph system/model lattices".split())
+    run_bayesctx(
+        kept, *f"decode --nj 1 --lm-weight {_SEARCH_WEIGHT} features system/graph system/model lattices".split()
+    )
     archive = LatticeArchive.open(kept / "lattices")
     lattices, rates = dict(iter(archive)), []
     for weights in (Weights(weight, 0.0) for weight in _LM_WEIGHTS):
         best = {key: each.words_on(each.best_path(each.costs(weights))) for key, each in lattices.items()}
         rates.append(_wer(references, {key: [archive.words[word] for word in words] for key, words in best.items()}))
-    yield "WER, imported", min(rates), "%"
+    yield from _wer_rows("imported", rates)
+
+
+def _wer_rows(name: str, rates: Sequence[float]) -> Iterator[Row]:
+    yield f"WER at the search's weight, {name}", rates[_LM_WEIGHTS.index(_SEARCH_WEIGHT)], "%"
+    yield f"WER at the best weight, {name}", min(rates), "%"
 
 
 def _train_and_decode(work: Path, arpa: Path, kept: Path) -> None:
@@ -131,7 +138,8 @@ def _train_and_decode(work: Path, arpa: Path, kept: Path) -> None:
     kaldi.train_mono(training, "mono", _MONOPHONES)
     kaldi.train_triphones(training, "mono", "tri", _TRIPHONES)
     kaldi.make_graph(arpa, "tri")
-    kaldi.decode(held_out, "tri", "tri/lat", "--acoustic-scale=0.0833 --beam=12 --max-active=3000 --lattice-beam=5")
+    search = f"--acoustic-scale={1 / _SEARCH_WEIGHT:.4f} --beam=12 --max-active=3000 --lattice-beam=5"
+    kaldi.decode(held_out, "tri", "tri/lat", search)
     write_lines(
         kept / "words.json", [json.dumps({"words": [kaldi.best_words("tri/lat", each) for each in _LM_WEIGHTS]})]
     )
