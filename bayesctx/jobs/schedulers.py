@@ -150,6 +150,8 @@ class Slurm:
                 self._endings[job] = Ending(_CAUSES[state].format(f"Slurm job {task.id}"))
             elif state == "COMPLETED":
                 self._endings[job] = Ending(f"left no result from Slurm job {task.id} (is the folder shared?)", True)
+            else:
+                self._endings.pop(job, None)  # Slurm has put it back in the queue.
         self._explain_waiting({task: status for task, status in statuses.items() if status.state == "PENDING"})
 
     def _statuses(self) -> dict[_Task, _Status] | None:

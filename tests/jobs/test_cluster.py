@@ -188,6 +188,13 @@ def test_any_other_reason_is_shown_once(tmp_path, mock, monkeypatch, caplog, lin
     assert caplog.text.count(f"the reason given is {line.split(' ', 1)[1]}.") == 1
 
 
+def test_a_job_that_is_put_back_in_the_queue_is_no_longer_over(tmp_path, mock, monkeypatch):
+    slurm = pending(tmp_path, mock, monkeypatch, "main None")
+    for state, over in (("PREEMPTED", [1]), ("PENDING", [])):
+        (mock / "queue").write_text(f"1_0 {state} main None\n")
+        assert list(slurm.endings()) == over
+
+
 @pytest.mark.parametrize("flags", [["--clusters=far"], ["--clusters", "near,far"], ["-M far"], ["-Mfar"]])
 def test_jobs_on_another_cluster_are_followed_and_cancelled(tmp_path, mock, flags):
     (mock / "hold").touch(), (tmp_path / schedulers.SCRIPT).touch()
