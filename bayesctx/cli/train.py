@@ -1,5 +1,6 @@
 """Training acoustic models."""
 
+import logging
 from pathlib import Path
 
 import click
@@ -101,3 +102,17 @@ def train_mixtures(
     from bayesctx.train.gmm.retrain import retrain_mixtures
 
     retrain_mixtures(data, alignments, model, out, config.build("mixtures", MixtureOptions), jobs, refine=refine)
+
+
+@command("compile-search", example="--config site.toml")
+@configured()
+def compile_search(config: Config) -> None:
+    """Compile the inner loops of alignment and decoding now, instead of at their first use.
+
+    They are the slowest to compile. Run this in the background while a first recipe prepares its data.
+    """
+    from bayesctx.search.rehearsal import rehearse
+    from bayesctx.train.gmm.monophones import MonophoneOptions
+
+    logging.getLogger("bayesctx.search").setLevel(logging.WARNING)  # The toy utterance is of no interest.
+    rehearse(config.build("mono", MonophoneOptions).positions)

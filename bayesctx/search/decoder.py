@@ -9,8 +9,8 @@ the search does the following, in `token_passing.advance`:
 
 1. It drops the units whose best token is further than the beam behind the best of all.
 2. In the others, each state keeps the cheaper of its own token and its predecessor's, and adds this frame's cost.
-3. A token that leaves a unit reaches the arc's target. That graph state at this frame is a *node*, and each way of
-   reaching a node is recorded as a *link*.
+3. A token that leaves a unit reaches the arc's target, if it could go on from there within the beam. That graph state
+   at this frame is a *node*, and each way of reaching a node is recorded as a *link*.
 4. From each new node it follows the free arcs, which make more nodes, and puts a token into each unit that leaves it.
 5. If more than `max_active` units are active, it narrows the next frame's beam.
 
