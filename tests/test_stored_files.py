@@ -26,6 +26,7 @@ from bayesctx.errors import NewerFileError
 from bayesctx.evaluate.results import Result, read_results
 from bayesctx.features import feature_set
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.features.front_end import front_end_of
 from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.json_files import read_json, write_json
 from bayesctx.g2p.model import G2pModel
@@ -59,7 +60,7 @@ from bayesctx.system.parts import Parts
 ROOT = Path(__file__).resolve().parent.parent
 STORED = ROOT / "tests/stored"
 V1, ADDED, THIRD = STORED / "1", STORED / "2", STORED / "3"  # each folder has what the earlier ones lack
-DIGESTS = {"1": "de306e81f6fddb65", "2": "b106d5cbf36bb4aa"}
+DIGESTS = {"1": "de306e81f6fddb65", "2": "b106d5cbf36bb4aa", "3": "695c00229f062ee8"}
 MANUAL = (ROOT / "docs/formats.md").read_text(encoding="utf-8")
 
 PHONES, WORDS, COMPONENTS = ("<sil>", "<spn>", "x", "y"), ("a", "ab", "bá"), ("L3", "R3", "C1")
@@ -121,6 +122,8 @@ def kinds_in_source():
     found = {(name, version) for name, (_, version) in BY_FILE_NAME.items()}
     for path in (ROOT / "bayesctx").rglob("*.py"):
         source, name = path.read_text(encoding="utf-8"), ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        if path.parent.name == "inspection":  # it reads every kind, and writes none
+            continue
         if '"version":' in source and name not in ("bayesctx.formats.bundle", "bayesctx.formats.json_files"):
             assert name in [module.__name__ for module, _ in BY_FILE_NAME.values()], "add its file to BY_FILE_NAME"
         for call in ast.walk(ast.parse(source)) if re.search(r"(BundleFormat|write_json)\(", source) else ():
@@ -331,6 +334,23 @@ def test_the_aligner_s_models_and_the_scoring_settings():
     assert BoundaryModel.load(ADDED / "boundaries.npz", len(PHONES)).duration_means[2] == close([0.88, -0.08])
     assert G2pModel.load(ADDED).pronounce("abb")[0].phones == ("x", "y", "y")
     assert asdict(scoring_settings.ScoringSettings.load(ADDED)) == {"unit": "char", "language": "tr"}
+
+
+@pytest.mark.parametrize(
+    ("name", "tying", "states", "level", "score"),
+    [
+        ("kaldi", "SkippingTree", [6, 7, 8], 47.3, -68.4),
+        ("sphinx", "TriphoneTable", [6, 7, 8], 32.6, -321.9),
+        ("sphinx-skips", "SkippingTable", [6, 7, 8], 32.6, -321.9),
+    ],
+)
+def test_imported_models(name, tying, states, level, score):
+    model = AcousticModel.load(THIRD / f"models/{name}.npz")
+    path = model.tying.paths(np.array([[0, 0, 0, 8, 0, 0, 0]], np.int16))[0]
+    assert (type(model.tying).__name__, path[path >= 0].tolist()) == (tying, states)
+    statics = front_end_of(model.features).analyse([3000 * np.sin(np.arange(2000, dtype=np.float32) / 3)], 0).statics
+    assert statics[3, 0] == approx(level, abs=0.2)
+    assert model.outputs.score(np.ones((1, 39), np.float32), path[:1])[0, 0] == approx(score, abs=0.1)
 
 
 def test_a_grammar_and_a_system_with_further_language_models():
