@@ -22,7 +22,8 @@ SECTIONS = {
         cut-recordings describe-data unseen-sentences train-g2p g2p""",
     "Extract features": "common-rate mfcc",
     "Train": "train-mono train-tri force-align list-components train-component train-mixtures",
-    "Decode": "make-graph search-settings decode make-nbest show-nbest rescore-acoustics choose-lattices",
+    "Decode": """
+        make-graph search-settings decode make-nbest show-nbest rescore-acoustics choose-lattices compile-search""",
     "Rescore": "tune-first-pass score-segments estimate-lambda cross-validate-lambda estimate-weights rescore explain",
     "Rescore with other language models": "rescore-lm list-sentences score-sentences tune-sentences",
     "Evaluate": "score score-alignment compare score-confidence perplexity results report",
