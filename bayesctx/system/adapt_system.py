@@ -123,7 +123,7 @@ def _summarise(report: Path) -> int:
     for error in (errors := [row["error"] for row in rows if row.get("error")]):
         log.warning("%s", error)
     if unused := [row["id"] for row in rows if row["used_words"] == "0" != row["words"]]:
-        log.warning("%d utterances do not fit their transcripts, and were left out: %s.", len(unused), some(unused))
+        log.warning("%d utterances fit their texts too poorly, and were left out: %s.", len(unused), some(unused))
     if unknown := sorted({word for row in rows for word in row.get("unknown_words", "").split()}):
         remedy = "To recognise them, add them with 'bayesctx update-system --words'."
         log.warning("%d words are not in the lexicon: %s. %s", len(unknown), some(unknown), remedy)

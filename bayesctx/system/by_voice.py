@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
+from bayesctx.features.speech import Speech
 from bayesctx.features.voices import VoiceOptions
 from bayesctx.formats.spans import Span
 from bayesctx.system.listener import ARRAY_NAME, Audio, as_utterance
@@ -48,6 +49,8 @@ def align(system: "System", recordings: Sequence[Audio], texts: Sequence["Text"]
 def _turns(system: "System", recordings: Sequence[Audio], config: Config, *, for_aligning: bool) -> list[list[Span]]:
     if isinstance(recordings, str):
         raise InputError("the recordings are a single string", remedy="Give a list of them.")
+    if any(isinstance(each, Speech) for each in recordings):
+        raise InputError("analysed audio cannot be grouped by voice", remedy="Give its file or its samples.")
     options = config.build("voices", VoiceOptions)
     return named_turns(system.listener.voices(recordings, options, for_aligning=for_aligning), config)
 

@@ -65,7 +65,8 @@ class Lesson(NamedTuple):
         listening = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
         listener, lesson = Listener(parts, parts.front_end.configured(config), *listening), cls([], [], [])
         aligner = parts.aligner(listener, lang, config.override({"matching": {"strict": False}}))
-        estimator = parts.adaptation and FmllrEstimator(parts.adaptation.models.model, parts.adaptation.fmllr)
+        adaptation = parts.adaptation
+        estimator = FmllrEstimator(adaptation.models.model, adaptation.fmllr) if adaptation else None
         for name, (speech, written) in speakers.items():
             heard = [
                 _Heard(each, text, without_doubtful_words(said, len(text.words), each))
