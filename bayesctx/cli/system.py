@@ -113,10 +113,11 @@ def align(system: Path, data: Path, out: Path, form: str, config: Config, jobs: 
 @configured("adapting", "map", "fine_tuning", "listening", "voices", "text", "guessing", "audio", "device")
 @tier_option
 def adapt_system(system: Path, data: Path, out: Path, nj: int | None, config: Config) -> None:
-    """Move a finished system towards a few minutes of transcribed speech: a voice, an accent or a microphone.
+    """Move a finished system towards a few minutes of transcribed speech.
 
-    SYSTEM and DATA are as for align. Gaussians get MAP estimates, and a network is fine-tuned. Words that do not fit
-    the audio are left out; OUT/adapted_on.tsv counts them. The exit status is 1 if any recording cannot be read.
+    It learns a voice, an accent or a microphone. SYSTEM and DATA are as for align. Gaussians get MAP estimates, and a
+    network is fine-tuned. Words that do not fit the audio are left out; OUT/adapted_on.tsv counts them. The exit status
+    is 1 if any recording cannot be read.
     """
     from bayesctx.exchange.pretrained import system_folder
     from bayesctx.system import adapt_system
