@@ -97,9 +97,9 @@ def _joined(
         own_faults = [fault_of[each.id] for each in own if each.id in fault_of]
         if len(own_faults) == len(own) or any(each.id not in found for each in own):
             problems.append(min(own_faults, key=lambda each: each.id in found)._replace(id=key))
-        elif (
-            whole := joined_alignment(key, turns.get(key, ()), [found[each.id] for each in own])
-        ).unspoken and not whole.words:
+            continue
+        whole = joined_alignment(key, turns.get(key, ()), [found[each.id] for each in own])
+        if whole.unspoken and not whole.words:
             problems.append(Problem(key, SKIPPED, "none of its words fit the audio"))
         else:
             aligned[key] = whole
