@@ -24,7 +24,8 @@ from bayesctx.search.second_pass import word_lattice
 
 log = logging.getLogger(__name__)
 HYPOTHESES_FILE = "hyp.txt"
-_GRAMMAR_WIDENING = 8  # times the beam, for a second search
+# A path that is pruned under an n-gram model costs a word or two. Under a grammar it may cost the rest of the sentence.
+_GRAMMAR_WIDENING = 4  # times the beam
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class LatticeDecoder:
         graph.check_model(model, None)
         self.graph, self.options = graph, options
         self.weights = Weights(options.lm_weight, graph.word_penalty)
-        self._first_pass = Decoder(graph.graph, model, options)
+        self._first_pass = Decoder(graph.graph, model, _widened(options) if graph.grammar else options)
 
     def decode(self, frames: np.ndarray, name: str = "utterance") -> Lattice:
         """Frames (T, D) -> their lattice. If no path reaches the last frame, it ends at the last one reached."""
@@ -62,8 +63,11 @@ class LatticeDecoder:
     @cached_property
     def _wider_pass(self) -> Decoder:
         """Under a grammar, all the paths within the beam may be in the middle of a sentence when the audio ends."""
-        beam = min(_GRAMMAR_WIDENING * self.options.beam, 100_000 / self.options.lm_weight)
-        return Decoder(self.graph.graph, self._first_pass.model, replace(self.options, beam=beam))
+        return Decoder(self.graph.graph, self._first_pass.model, _widened(self._first_pass.options))
+
+
+def _widened(options: SearchOptions) -> SearchOptions:
+    return replace(options, beam=min(_GRAMMAR_WIDENING * options.beam, 100_000 / options.lm_weight))
 
 
 def decode(data: Path, graph_dir: Path, model_dir: Path, out: Path, options: DecodeOptions, jobs: JobOptions) -> None:
