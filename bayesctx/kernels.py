@@ -159,12 +159,8 @@ def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]
 def _load_without_compiler(cache: Any) -> None:
     """Before it loads a kernel, numba imports all that compiling needs, SciPy too, which takes over half a second."""
     usual, direct = getattr(cache, "load_overload", None), getattr(cache, "_load_overload", None)
-
-    def load(*arguments: Any) -> Any:
-        return direct(*arguments) if _start_runtime() else usual(*arguments)
-
     if usual and direct and inspect.signature(usual) == inspect.signature(direct):
-        cache.load_overload = load
+        cache.load_overload = lambda *arguments: (direct if _start_runtime() else usual)(*arguments)
 
 
 def _within(stack: contextlib.ExitStack, call: Callable[..., Any]) -> Callable[..., Any]:

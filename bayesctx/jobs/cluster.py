@@ -27,7 +27,8 @@ _idle_crews: list[list[Crew]] = []  # for each `sharing_jobs` that is open, the 
 @contextlib.contextmanager
 def sharing_jobs() -> Iterator[None]:
     """Let the stages that run inside, with equal `JobOptions`, pass their Slurm jobs on to each other."""
-    _idle_crews.append(idle := [])
+    idle: list[Crew] = []
+    _idle_crews.append(idle)
     try:
         yield
     finally:

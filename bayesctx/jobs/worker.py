@@ -43,11 +43,12 @@ class Report(NamedTuple):
 
 def serve(folder: Path, job: int, patience: float) -> bool:
     """Run orders until there will be no more, or one fails; gives whether all finished."""
-    meter, log = Meter(), None
+    meter, logs = Meter(), set()
     for taken in _orders(folder, job, patience):
         order: Order = pickle.loads(taken.read_bytes())
-        if log != order.log(job):
-            note(log := order.log(job), f"job {job} is running on {socket.gethostname()}")
+        if (log := order.log(job)) not in logs:
+            logs.add(log)
+            note(log, f"job {job} is running on {socket.gethostname()}")
         is_done = order.shard.path.exists()  # before the scheduler restarted this job
         fate = Fate(order.shard.number, log) if is_done else portable(run_shard(order.shard, log))
         with written_aside(folder / REPORTS / taken.stem) as aside:

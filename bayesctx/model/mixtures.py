@@ -207,7 +207,7 @@ def _score_spans(
     for span in range(len(states)):
         count += ends[span] - starts[span]
     scores, terms = np.empty(count + LANES, np.float32), np.empty(widest * _STRIP, np.float32)
-    at = 0
+    at = np.int64(0)
     for span in range(len(states)):
         state, start, end = states[span], np.int64(starts[span]), np.int64(ends[span])
         size, rest = offsets[state + 1] - offsets[state], end - (end - start) % _STRIP

@@ -213,7 +213,7 @@ def _load_frame_costs(network: Network, space: Workspace, block: ScoredBlock, fr
 
 
 @inlined
-def _in_ticks(nats: float, floor: int) -> int:
+def _in_ticks(nats: float, floor: int) -> np.int32:
     """A cost less `floor`, and at most FAR. It stays in 32 bits, so that a loop of these is vectorised."""
     cost, far = np.float32(nats * np.float32(TICKS)), np.float32(FAR)
     ticks = np.int32(np.int32(max(cost, -far) if cost < far else far) - np.int32(floor))
@@ -383,7 +383,7 @@ def _add_links(
         lanes.prefetch(states, moves[move, _MOVE_TARGET] * states.shape[1])
     for move in range(move_count):
         state, token = np.uint32(moves[move, _MOVE_TARGET]), moves[move, _MOVE_TOKEN]
-        node, cost = np.int64(space.node_of_state[state]), token >> _COST_SHIFT
+        node, cost = space.node_of_state[state], token >> _COST_SHIFT
         if not (step.first_node <= node < node_count and nodes[np.uint64(node), STATE] == state):
             node = space.node_of_state[state] = node_count
             new, level = np.uint64(node), np.uint32(states[state, LEVEL])
