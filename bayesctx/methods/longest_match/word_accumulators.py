@@ -6,17 +6,18 @@ state, the two halves of its middle state, and its last state, so that phones an
 """
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from bayesctx.config import require
+from bayesctx.config import defaults, require
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
+from bayesctx.features.mfcc import plain_options
 from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.ragged import offsets_of, ranges
 from bayesctx.formats.schema import Integers, Offsets, Reals, check_arrays, expect
@@ -71,6 +72,14 @@ class CodebookOptions:
         require(self.sample_frames >= 1000, "sample_frames", "1,000 or more")
         require(self.weight_iterations >= 1, "weight_iterations", "1 or more")
         require(0 <= self.min_posterior <= 1, "min_posterior", "from 0 to 1")
+
+    def suited_to(self, features: Mapping[str, Any]) -> "CodebookOptions":
+        """The default streams are those of the paper's features. Our other front ends get one for each derivative."""
+        is_default = list(self.stream_dims) == defaults()[0]["codebooks"]["stream_dims"]
+        if not is_default or sum(self.stream_dims) == features["dim"] or not (plain := plain_options(features)):
+            return self
+        first, later = self.stream_gaussians[:2]
+        return replace(self, stream_dims=plain.dims_by_order, stream_gaussians=[first, *[later] * plain.deltas])
 
 
 @dataclass(frozen=True)
@@ -161,6 +170,7 @@ def accumulate_words(
 ) -> None:
     """The ``accumulate-words`` stage."""
     features, archive = FeatureSet.open(data), AlignmentArchive.open(alignments)
+    options = options.suited_to(features.settings)
     if sum(options.stream_dims) != features.dim:
         cause = f"these features have {features.dim} values a frame, but the streams {sum(options.stream_dims)}"
         raise InputError(cause, data, remedy="Set stream_dims under [codebooks] in a --config file.")
