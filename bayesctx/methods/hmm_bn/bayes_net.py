@@ -72,5 +72,6 @@ class BayesNet:
         factors = np.zeros((len(keys), members.max() + 1))
         np.add.at(factors, (rows, members), self.cell_weights() / marginal.weights[marginal.offsets[states] + members])
         log_factors = np.log(np.maximum(factors / factors.max(axis=1, keepdims=True), _RULED_OUT), dtype=np.float32)
-        no_shifts = tables[:0], keys[:0], np.zeros((0, self.means.shape[1]), np.float32)
-        return ConditionedMixtures(*array_fields(marginal).values(), tables, keys, log_factors, *no_shifts)
+        weights = {"weight_variables": tables, "weight_keys": keys, "log_factors": log_factors}
+        no_shifts = {"mean_variables": tables[:0], "mean_keys": keys[:0], "shifts": marginal.means[:0]}
+        return ConditionedMixtures(**array_fields(marginal), **weights, **no_shifts)

@@ -62,18 +62,17 @@ def condition_model(
         if not (fitted := [each for each in fitted if each]):
             raise InputError("its alignments hold only silence and noise", data, remedy="Train on more speech.")
 
-        def by_key(*names: str) -> list[np.ndarray]:
-            keys, rows = (np.concatenate([each[name] for each in fitted]) for name in names)
-            return [np.sort(keys), rows[np.argsort(keys)]]
+        def by_key(*names: str) -> dict[str, np.ndarray]:
+            """All phones' arrays of these names, in the order of the first."""
+            joined = {name: np.concatenate([each[name] for each in fitted]) for name in names}
+            order = np.argsort(joined[names[0]])
+            return {name: array[order] for name, array in joined.items()}
 
+        effects = by_key("weight_keys", "log_factors") | by_key("mean_keys", "shifts")
         outputs = ConditionedMixtures(
-            *array_fields(model.outputs).values(),
-            tables[0],
-            *by_key("weight_keys", "log_factors"),
-            tables[1],
-            *by_key("mean_keys", "shifts"),
+            **array_fields(model.outputs), **effects, weight_variables=tables[0], mean_variables=tables[1]
         )
-        seen = ContextCounts(*by_key("keys", "counts"))
+        seen = ContextCounts(**by_key("keys", "counts"))
         save_trained(replace(model, outputs=outputs, seen=seen), stage.out / MODEL_FILE, "fit")
         sizes = outputs.gaussian_count, outputs.parameter_count, model.outputs.parameter_count
         log.info("%d Gaussians; %d parameters with the variables' effects, and %d without.", *sizes)

@@ -40,7 +40,7 @@ class Structure:
     @classmethod
     def named(cls, name: str, config: Config) -> "Structure":
         """The entry of the ``[bn_structures]`` table."""
-        table, place = config["bn_structures"], config.places.get(("bn_structures", name), (None, None))
+        table, (path, line) = config["bn_structures"], config.places.get(("bn_structures", name), (None, None))
         if name not in table:
             remedy = f"Choose from {', '.join(table)}, or add it to [bn_structures] in a --config file."
             raise InputError(f"there is no structure named '{name}'", remedy=remedy)
@@ -48,7 +48,7 @@ class Structure:
         is_table = isinstance(entry, dict) and set(entry) <= {"weights", "means"} and any(entry.values())
         if not (is_table and all(isinstance(listed, list) for listed in entry.values())):
             remedy = f'Write it like {name} = {{ weights = ["class-2", "class+2"], means = ["phone-1 place-1"] }}.'
-            raise InputError(f"the structure '{name}' is not lists of variables", *place, remedy)
+            raise InputError(f"the structure '{name}' is not lists of variables", path, line, remedy)
 
         def variable(text: object) -> Variable:
             terms = [_TERM.fullmatch(word) for word in text.split()] if isinstance(text, str) else []
@@ -56,7 +56,7 @@ class Structure:
                 remedy = (
                     'Write phone, class or place with an offset from -3 to +3, as in "place0" or "phone+1 class+2".'
                 )
-                raise InputError(f"{text!r} in the structure '{name}' is not a variable", *place, remedy)
+                raise InputError(f"{text!r} in the structure '{name}' is not a variable", path, line, remedy)
             return tuple(Term(found[1], int(found[2])) for found in terms if found)
 
         return cls(**{role: tuple(map(variable, listed)) for role, listed in entry.items()})
