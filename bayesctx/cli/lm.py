@@ -41,20 +41,20 @@ def train_lm(texts: tuple[Path, ...], out: Path, vocabulary: Path | None, restri
     prepare.train_lm(texts, out, config.build("lm", LmOptions), vocabulary, restrict=restrict)
 
 
-@command("rescore-lm", example="tri/lattices_dev fourgram tri/fourgram/lattices_dev")
-@click.argument("lists", type=EXISTING_FOLDER)
+@command("rescore-lm", example="fourgram tri/lattices_dev tri/fourgram_dev")
 @click.argument("lm", type=EXISTING)
+@click.argument("lists", type=EXISTING_FOLDER)
 @click.argument("out", type=NEW_FOLDER)
 @sharded
 @configured("rescore_lm")
-def rescore_lm(lists: Path, lm: Path, out: Path, config: Config, jobs: JobOptions) -> None:
+def rescore_lm(lm: Path, lists: Path, out: Path, config: Config, jobs: JobOptions) -> None:
     """Give lattices or N-best lists the costs of another n-gram model.
 
     LM is a model's folder or an ARPA file, and may have another vocabulary. OUT serves wherever LISTS does.
     """
     from bayesctx.rescore import ngram
 
-    ngram.rescore_lm(lists, lm, out, config.build("rescore_lm", ngram.NgramOptions), jobs)
+    ngram.rescore_lm(lm, lists, out, config.build("rescore_lm", ngram.NgramOptions), jobs)
 
 
 @command("perplexity", example="exp/lm data/dev")

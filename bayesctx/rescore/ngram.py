@@ -104,7 +104,7 @@ class RescoringLm:
         return replace(wide, lm=(share * costs + (1 - share) * wide.lm).astype(np.float32))
 
 
-def rescore_lm(lists: Path, lm_path: Path, out: Path, options: NgramOptions, jobs: JobOptions) -> None:
+def rescore_lm(lm_path: Path, lists: Path, out: Path, options: NgramOptions, jobs: JobOptions) -> None:
     """The ``rescore-lm`` stage. A model that is not compiled yet is kept in `out`, for the shards and a system."""
     archive = LatticeArchive.open(lists.resolve())
     if out.resolve() == archive.folder:

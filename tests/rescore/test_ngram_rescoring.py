@@ -86,7 +86,7 @@ def test_a_lattice_that_would_grow_too_much_is_pruned_and_keeps_its_best_path():
 @pytest.mark.parametrize(("lists", "lm"), [("lattices_dev", "lm"), ("nbest_dev", "lm/lm.arpa.gz")])
 def test_the_first_passs_own_model_changes_nothing(cli, tiny_work, tmp_path, lists, lm):
     source = tiny_work / "tri" / lists
-    assert cli("rescore-lm", "--nj", 1, source, tiny_work / lm, tmp_path)[0] == 0
+    assert cli("rescore-lm", "--nj", 1, tiny_work / lm, source, tmp_path)[0] == 0
     assert (tmp_path / "hyp.txt").read_text() == (source / "hyp.txt").read_text()
     for (_, old), (_, new) in zip(LatticeArchive.open(source), LatticeArchive.open(tmp_path), strict=True):
         assert np.array_equal(old.word, new.word) and np.array_equal(old.target, new.target)
@@ -96,9 +96,9 @@ def test_the_first_passs_own_model_changes_nothing(cli, tiny_work, tmp_path, lis
 def test_a_model_of_other_words_is_reported_or_refused(cli, tiny_work, tmp_path):
     lists = tiny_work / "tri/nbest_dev"
     NgramModel.uniform(["KIM", "us"]).save(tmp_path / "few")
-    status, _, error = cli("rescore-lm", "--nj", 1, lists, tmp_path / "few", tmp_path / "out")
+    status, _, error = cli("rescore-lm", "--nj", 1, tmp_path / "few", lists, tmp_path / "out")
     assert status == 0 and "lacks 10 of the lattices' words" in error
     NgramModel.uniform(["oui"]).save(tmp_path / "none")
-    status, _, error = cli("rescore-lm", "--nj", 1, lists, tmp_path / "none", tmp_path / "out")
+    status, _, error = cli("rescore-lm", "--nj", 1, tmp_path / "none", lists, tmp_path / "out")
     assert status == 1 and "none of the lattices' words" in error
-    assert "would replace" in cli("rescore-lm", tmp_path / "out", tmp_path / "few", tmp_path / "out")[2]
+    assert "would replace" in cli("rescore-lm", tmp_path / "few", tmp_path / "out", tmp_path / "out")[2]

@@ -56,7 +56,7 @@ def evaluated(work, row):
 def test_a_system_holds_its_rescoring_ngram_model(run, tmp_path, lists, lm):
     work = tmp_path / "work"
     run("train-lm --order 4 data/dev other")
-    run(f"rescore-lm tri/{lists}_dev {lm} tri/other_dev")
+    run(f"rescore-lm {lm} tri/{lists}_dev tri/other_dev")
     run("tune-first-pass data/dev tri/other_dev systems/other")
     run("rescore data/dev tri/other_dev systems/other")
     run("make-system --system other . final")
