@@ -5,6 +5,7 @@ import json
 import pytest
 import tiny
 from recipe_runs import SETTINGS, rates, recipe_in_this_process
+from tiny_lm import save_tiny_lm
 
 from bayesctx.corpus.datadir import read_transcripts
 
@@ -16,9 +17,12 @@ def test_the_custom_recipe_trains_a_network_and_rescores_with_its_heads(tmp_path
     (tmp_path / "settings.toml").write_text(tiny.SETTINGS + SETTINGS)
     options = "--corpus", corpus, "--lexicon", corpus / "lexicon.txt", "--config", tmp_path / "settings.toml"
     options += "--compositions", "C1Lsk3Rsk3"
-    recipe_in_this_process("custom", *options, "--work", work := tmp_path / "work", "--experiments", "neural")
+    save_tiny_lm(tmp_path / "model", sentences=list(read_transcripts(corpus / "train").values()))
+    options += "--experiments", "lm,neural", "--neural-lm", tmp_path / "model"
+    recipe_in_this_process("custom", *options, "--work", work := tmp_path / "work")
     rows = {
         "tdnn",
+        "tdnn-C1L3R3-lm",
         *(f"tdnn+{name}.loglinear" for name in ("C1L3R3", "control", "C1Lfar4Rfar4", "C1L3R3-gmm", "C1Lsk3Rsk3")),
     }
     assert all(rates(work)[row, name] < 35 for row in rows for name in ("dev", "test"))
