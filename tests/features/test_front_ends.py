@@ -26,6 +26,7 @@ from bayesctx.features.normalise import MeanPrior, means_to_subtract, scales_to_
 from bayesctx.features.speech import Speech
 from bayesctx.formats.kaldi import read_ark
 from bayesctx.formats.text import write_lines
+from bayesctx.methods.longest_match.word_accumulators import CodebookOptions
 
 RATE = 16000
 SOUND = np.convolve(np.random.default_rng(0).normal(0, 600, 24000), [1, 1.2, 0.3, -0.6], "same")
@@ -187,6 +188,14 @@ def test_settings_give_the_front_end_back_and_name_it_for_htk(changes, dim, name
     made = [each.features(each.analyse([SOUND[:2000]], 0).statics) for each in (first, second)]
     assert np.array_equal(*made) and made[0].shape[1] == dim and second.settings == first.settings
     assert htk_kind(first.settings) == name and htk_kind(first.settings | {"projection": "1f"}) == "USER"
+
+
+@pytest.mark.parametrize(
+    ("changes", "dims", "sizes"), [({}, [12, 12, 1], [512, 256, 32]), (USUAL_39, [13] * 3, [512, 256, 256])]
+)
+def test_codebooks_get_streams_that_suit_the_features(changes, dims, sizes):
+    suited = Config.load().build("codebooks", CodebookOptions).suited_to(options(**changes).settings(RATE))
+    assert (suited.stream_dims, suited.stream_gaussians) == (dims, sizes)
 
 
 @pytest.mark.parametrize(
