@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesctx.config import require
 from bayesctx.errors import InputError
+from bayesctx.evaluate.confidence import Calibration
 from bayesctx.formats.schema import HUGE
 from bayesctx.formats.sentence_tables import read_scores, scores_file, sentence_id
 from bayesctx.formats.text import quoted
@@ -46,9 +47,13 @@ class SentencePass:
     ngram_weight: float = 1.0
     weight: float = 0.0
     lm: NeuralLm | None = None  # None if the scores come from the user's own program
+    # The shortlisting system's own, for when it is used alone.
+    posterior_scale: float | None = None
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         require(0 <= self.ngram_weight <= 1 and 0 <= self.weight <= HUGE, "a sentence's weight", "in its range")
+        require(0 < (self.posterior_scale or 1) <= 1e6, "posterior_scale", "in its range")
 
     def shortlist(self, lattice: Lattice) -> Shortlist:
         """The sentences to score, from a lattice that `combination` has rescored."""

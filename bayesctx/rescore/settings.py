@@ -80,8 +80,10 @@ class Settings:
 
     def without_sentences(self) -> "Settings":
         """The system that makes the shortlists, which needs no scores of whole sentences."""
-        how = self.sentences
-        return replace(self, combination=how.combination, weights=how.weights, sentences=None) if how else self
+        if not (how := self.sentences):
+            return self
+        output = how.posterior_scale or self.posterior_scale, how.calibration or self.calibration
+        return Settings(self.candidates, how.combination, how.weights, self.mbr, *output, self.record)
 
     def under(self, config: Config) -> "Settings":
         """With the user's own settings of the tables ``[decision]``, ``[segments]`` and ``[sentences]``."""
@@ -153,7 +155,9 @@ def _sentence_pass(stored: dict[str, Any], path: Path) -> SentencePass:
         _combination(stored["combination"], path),
         Weights(**stored["weights"]),
     )
-    return SentencePass(*listing, stored["ngram_weight"], stored["weight"], stored["lm"] and NeuralLm(**stored["lm"]))
+    lm, calibration = stored["lm"] and NeuralLm(**stored["lm"]), stored.get("calibration")
+    output = stored.get("posterior_scale"), calibration and Calibration(**calibration)
+    return SentencePass(*listing, stored["ngram_weight"], stored["weight"], lm, *output)
 
 
 def settings_file(path: Path) -> Path:

@@ -73,6 +73,7 @@ def tune_sentences(
         remedy = "Give a system without a sentence weight, and a new folder for the one that has it."
         raise InputError("this system has, or would get, a sentence weight itself", system, remedy=remedy)
     how = SentencePass(options, base.combination, base.weights, lm=NeuralLm.of_scores(table))
+    how = replace(how, posterior_scale=base.posterior_scale, calibration=base.calibration)
     home = settings_file(system).resolve().parent
     paths = scored.paths(out)
     if model := base.record.get("paths", {}).get("model"):

@@ -233,7 +233,7 @@ def test_mistakes_are_named(work, cli, call, message):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "Upgrade"),
+        ('"version": 1', '"version": 99', "Upgrade"),
         ('"weights"', '"waits"', "damaged"),
         ('"decision": "soft"', '"decision": "firm"', "damaged"),
         ("}", "", "not a file of"),
