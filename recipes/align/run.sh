@@ -26,6 +26,7 @@ fi
 own_options=(from tier language speakers format)
 tier="" language="" speakers="" format=""
 start "$@"
+[[ -z $compositions ]] || die "--compositions has no use here: aligning rescores nothing."
 check_from
 
 [[ -z $arpa ]] || die "--arpa has no use here: aligning needs no language model."

@@ -27,7 +27,7 @@ fi
 # shellcheck source=recipes/steps/start_from.sh
 . "$recipes/steps/start_from.sh"
 suited_experiments=(paper adapted polyphones)
-neural_experiments=(neural encoder)
+neural_experiments=(neural encoder lm)
 # shellcheck disable=SC2034
 pilot_search=yes # for the networks too
 own_options=(from probability_columns language scoring_unit tier)
