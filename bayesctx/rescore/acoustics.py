@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +10,11 @@ from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.text import some
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
-from bayesctx.lattice.lattice import Lattice, Weights
+from bayesctx.lattice.lattice import Lattice
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.context import TRIPHONE
 from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions, expand, prune_and_expand
+from bayesctx.rescore.store import ScoringTask
 from bayesctx.search.decode import publish_lattices
 from bayesctx.search.other_models import check_apart, segment_costs, with_acoustics
 
@@ -44,7 +44,7 @@ def rescore_acoustics(
     def build(stage: Stage) -> None:
         pairs = zip(map(features.subset, archive.part_ids), archive.parts, strict=True)
         shared = model_dir.resolve(), archive.weights, reach, pruning
-        tasks = [_Task(chunk, part, *shared) for chunk, part in pairs if chunk.ids]
+        tasks = [ScoringTask(chunk, part, *shared) for chunk, part in pairs if chunk.ids]
         parts = stage.map("score", _rescore_chunk, tasks)
         publish_lattices(stage, replace(archive, part_ids=[task.features.ids for task in tasks]), parts)
 
@@ -53,16 +53,7 @@ def rescore_acoustics(
     run_stage("rescore-acoustics", out, inputs=inputs, options=settings, build=build, jobs=jobs)
 
 
-class _Task(NamedTuple):
-    features: FeatureSet
-    part: Path
-    model: Path
-    weights: Weights
-    reach: int
-    pruning: SegmentOptions | None
-
-
-def _rescore_chunk(task: _Task, path: Path) -> None:
+def _rescore_chunk(task: ScoringTask, path: Path) -> None:
     model, lattices = AcousticModel.load(task.model), read_lattices(task.part)
 
     def rescored(lattice: Lattice, frames: np.ndarray) -> Lattice:

@@ -185,7 +185,7 @@ def score_lists(
         folder: Path,
         features: FeatureSet,
         model: Path,
-        work: Callable[[_Task, Path], None],
+        work: Callable[[ScoringTask, Path], None],
         sources: LatticeArchive,
         meta: Mapping[str, object],
     ) -> None:
@@ -194,7 +194,7 @@ def score_lists(
         def build(stage: Stage) -> None:
             shared = model.resolve(), archive.weights, reach, pruning
             chunks = map(features.subset, archive.part_ids)
-            tasks = [_Task(chunk, part, *shared) for chunk, part in zip(chunks, sources.parts, strict=True)]
+            tasks = [ScoringTask(chunk, part, *shared) for chunk, part in zip(chunks, sources.parts, strict=True)]
             for path, part in zip(stage.map("score", work, tasks), archive.parts, strict=True):
                 stage.keep(path, part.name)
             if sources is archive:
@@ -219,7 +219,9 @@ def score_lists(
 
 
 @dataclass(frozen=True)
-class _Task:
+class ScoringTask:
+    """One part of an archive, the model that scores it, and how its lattices are expanded."""
+
     features: FeatureSet
     part: Path
     model: Path
@@ -233,7 +235,7 @@ def _records(segments: Bundle) -> Iterator[tuple[str, ScoredLattice]]:
         yield key, ScoredLattice.from_arrays(unstack_record(segments.arrays, index))
 
 
-def _find_segments(task: _Task, path: Path) -> None:
+def _find_segments(task: ScoringTask, path: Path) -> None:
     model, lattices, records = AcousticModel.load(task.model), read_lattices(task.part), []
     for key, lattice in lattices.items():
         frames = task.features.read(key)
@@ -246,7 +248,7 @@ def _find_segments(task: _Task, path: Path) -> None:
     _SEGMENTS.write(path, arrays, {"ids": list(lattices), "checksum": checksum})
 
 
-def _score_component(task: _Task, path: Path) -> None:
+def _score_component(task: ScoringTask, path: Path) -> None:
     model, segments = AcousticModel.load(task.model), _SEGMENTS.read(task.part)
     check_against_index(segments, task.part)
     records = [array_fields(scored.scores_of(model, task.features.read(key))) for key, scored in _records(segments)]
