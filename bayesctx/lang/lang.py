@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -110,7 +110,7 @@ class Lang:
     def load(cls, folder: Path) -> "Lang":
         bundle = _FORMAT.read(Path(folder) / "lang.npz")
         arrays = dict(bundle.arrays)
-        words = tuple(arrays.pop("words").tobytes().decode().split("\n"))
+        words = _words_in(arrays.pop("words").tobytes())
         if not is_language(language := bundle.meta.get("language", "")):
             raise InputError("its language is no language's code", Path(folder) / "lang.npz", remedy="Copy it again.")
         return cls(tuple(bundle.meta["phones"]), words, tuple(bundle.meta["silent_words"]), language=language, **arrays)
@@ -234,3 +234,9 @@ def _merge(words: dict[str, _Variants], entries: Iterable[Sequence[Any]], defaul
         elif probability > words.setdefault(word, {}).get(phones, (0.0,))[0]:
             words[word][phones] = probability, default_pause if pause is None else pause
     return silent
+
+
+@lru_cache(maxsize=1)
+def _words_in(text: bytes) -> tuple[str, ...]:
+    """Each shard of an alignment loads the same lexicon, and splitting its words would be most of that."""
+    return tuple(text.decode().split("\n"))
