@@ -74,8 +74,8 @@ class TrainingOptions:
         """The options with the epochs and the batch chosen, if they were left to the data."""
         hours = max(features.hours, 0.01)
         epochs = round(min(max((10 if _is_encoded(features) else 26) * hours**-0.3, 3), 40))
-        if heads_alone:  # one small layer over a finished trunk learns quickly
-            epochs = max(epochs // 4, 2)
+        if heads_alone or self.objective == "mmi":  # both go on from a trained trunk, and need little more
+            epochs = max(epochs // 4, 1)
         batch_chunks = 8 * min(max(round(1.6 * math.sqrt(hours)), 1), 32)
         return replace(self, epochs=self.epochs or epochs, batch_chunks=self.batch_chunks or batch_chunks)
 
