@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 BEGIN, END = "<s>", "</s>"
 MAX_ORDER = 32
-MAX_NGRAMS = 1_000_000_000  # N-grams, and the histories that a file omits, are numbered in 32 bits.
+MAX_NGRAMS = 250_000_000  # So many take about 19 GB to make into a graph.
 LOG_ZERO = -99.0
 _ROUNDING = 0.01  # IRSTLM can write a log probability just above 0
 _DATA_LINE = re.compile(r"^[^\S\n]*\\data\\[^\S\n]*\n", re.MULTILINE | re.IGNORECASE)
