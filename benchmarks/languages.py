@@ -64,7 +64,9 @@ def errors_on_test(work: Path) -> np.ndarray:
     """For the system that was best on dev: the test words, the errors, and the errors with a closed vocabulary."""
     (best,) = (row for row in read_results(work) if (row.system, row.set) == ("best", "test"))
     texts = (words for name in SETS for words in read_transcripts(work / "data" / name).values())
-    write_lines(work / "words.txt", sorted({word for words in texts for word in words}))
+    # A word cannot be spelt with a letter that training never heard.
+    letters = set("".join(word for words in read_transcripts(work / "data/train").values() for word in words))
+    write_lines(work / "words.txt", sorted({word for words in texts for word in words if set(word) <= letters}))
     bayesctx("update-system", "--words", work / "words.txt", work / "final", work / "closed")
     (work / "closed.txt").write_text(bayesctx("transcribe", work / "closed", work / "data/test"), "utf-8")
     return np.array([best.words, best.errors, score_system(work, "closed.txt", "test").total.errors])
