@@ -7,14 +7,16 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 from bayesctx.config import Config
 from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.evaluate.wer import ErrorCounts, count_errors
 from bayesctx.features.feature_set import FeatureSet
-from bayesctx.features.transforms import Transforms
+from bayesctx.features.front_end import spliced_columns
 from bayesctx.lang.lang import Lang
 from bayesctx.lm.ngram import NgramModel
+from bayesctx.train.adaptation.lda import LdaOptions
 from bayesctx.train.pronunciations import PronunciationOptions
 from benchmarks import kaldi_adapted
 from benchmarks.kaldi_recipe import MONOPHONES, TRIPHONES, Corpus, Kaldi, Schedule
@@ -24,18 +26,46 @@ _SMALL_HOURS = {"train": 0.5, "dev": 0.05}
 _FULL_HOURS = 14  # With less, Kaldi's models shrink from the sizes of its schedules.
 _SHORTEST = 2000  # utterances for the monophones
 _SEARCH = "--acoustic-scale=0.125 --beam=12 --max-active=3000 --lattice-beam=6"
-# Our side of each row, as steps of the recipes.
-_OUR_STEPS = {
-    "Monophones": "bayesctx train-mono data/train lang mono",
-    "Triphones": "bayesctx train-tri data/train lang mono tri",
-    "Graph": "bayesctx make-graph lang lm tri tri/graph",
-    "Lattices": "bayesctx decode data/dev tri/graph tri tri/lattices",
-    "LDA and pronunciations": "train_lda_model",
-    "SAT": "train_sat_alone",
-    "Adapted graph": "bayesctx make-graph lda/lang lm sat sat/graph",
-    "Adapted lattices": "bayesctx adapt-features data/dev sat/graph sat sat/data/dev;"
-    ' bayesctx decode "${adapted_search[@]}" sat/data/dev sat/graph sat sat/lattices',
-}
+
+
+class _System(NamedTuple):
+    """One system that both sides build."""
+
+    name: str
+    model: str  # its folder, on either side
+    dev: str  # our features of dev
+    mbr: bool
+    kaldi_weights: range  # of the language model
+    steps: Mapping[str, str]  # our side of each row, as steps of the recipes
+
+
+_TRIPHONE = _System(
+    name="Triphone system",
+    model="tri",
+    dev="data/dev",
+    mbr=False,
+    kaldi_weights=range(5, 19),
+    steps={
+        "Monophones": "bayesctx train-mono data/train lang mono",
+        "Triphones": "bayesctx train-tri data/train lang mono tri",
+        "Graph": "bayesctx make-graph lang lm tri tri/graph",
+        "Lattices": "bayesctx decode data/dev tri/graph tri tri/lattices",
+    },
+)
+_ADAPTED = _System(
+    name="Adapted system",
+    model="sat",
+    dev="sat/data/dev",
+    mbr=True,
+    kaldi_weights=range(8, 25, 2),
+    steps={
+        "LDA and pronunciations": "train_lda_model",
+        "SAT": "train_sat_alone",
+        "Adapted graph": "bayesctx make-graph lda/lang lm sat sat/graph",
+        "Adapted lattices": "bayesctx adapt-features data/dev sat/graph sat sat/data/dev;"
+        ' bayesctx decode "${adapted_search[@]}" sat/data/dev sat/graph sat sat/lattices',
+    },
+)
 
 
 def run(work: Path, scratch: Path, *, is_small: bool) -> Iterator[Row]:
@@ -46,38 +76,34 @@ def run(work: Path, scratch: Path, *, is_small: bool) -> Iterator[Row]:
         run_bayesctx(scratch, "subset-data", *share, work / "data" / name, f"data/{name}")
     for name in ("lang", "lm"):
         (scratch / name).symlink_to(work / name)
-    ours = {label: sum(cost.cpu_s for cost in run_steps(scratch, step).values()) for label, step in _OUR_STEPS.items()}
     peer, references = _Peer(scratch), read_transcripts(scratch / "data/dev")
 
     def wer(found: Mapping[str, list[str]]) -> float:
         return sum((count_errors(words, found.get(key, ())) for key, words in references.items()), ErrorCounts()).wer
 
-    systems = (
-        ("Triphone system", "tri", "data/dev", peer.triphones(), range(5, 19), False),
-        ("Adapted system", "sat", "sat/data/dev", peer.adapted(), range(8, 25, 2), True),
-    )
-    own = theirs = 0.0
-    for system, model, data, steps, weights, mbr in systems:
+    theirs: dict[str, float] = {}
+    for system, steps in ((_TRIPHONE, peer.triphones()), (_ADAPTED, peer.adapted())):
         for label, cpu_s in steps:
+            theirs[label] = cpu_s
             yield f"{label}, Kaldi", cpu_s, "CPU s"
+        lattices, grid = f"{system.model}/dev/lattices", product(system.kaldi_weights, (0, 0.5, 1))
+        found = (peer.kaldi.best_words(lattices, *each, mbr=system.mbr) for each in grid)
+        yield f"{system.name}, Kaldi", min(map(wer, found)), "% WER"
+    ours: dict[str, float] = {}
+    for system in (_TRIPHONE, _ADAPTED):
+        for label, step in system.steps.items():
+            ours[label] = sum(cost.cpu_s for cost in run_steps(scratch, step).values())
             yield f"{label}, bayesctx", ours[label], "CPU s"
-            own, theirs = own + ours[label], theirs + cpu_s
-        yield f"{system}, Kaldi's time from the start over ours", theirs / own, "x"
-        found = (
-            peer.kaldi.best_words(f"{model}/dev/lattices", *each, mbr=mbr) for each in product(weights, (0, 0.5, 1))
-        )
-        yield f"{system}, Kaldi", min(map(wer, found)), "% WER"
-        run_bayesctx(
-            scratch,
-            "tune-first-pass",
-            "--mbr" if mbr else "--no-mbr",
-            "data/dev",
-            f"{model}/lattices",
-            f"{model}/tuned",
-        )
-        run_bayesctx(scratch, "rescore", "--nj", 1, data, f"{model}/lattices", f"{model}/tuned")
-        lines = map(str.split, (scratch / model / "tuned/dev/hyp.txt").read_text().splitlines())
-        yield f"{system}, bayesctx", wer({key: words for key, *words in lines}), "% WER"
+        yield f"{system.name}, bayesctx", wer(_tuned_words(scratch, system)), "% WER"
+        ratio = sum(theirs[label] for label in ours) / sum(ours.values())
+        yield f"{system.name}, Kaldi's time from the start over ours", ratio, "x"
+
+
+def _tuned_words(scratch: Path, system: _System) -> dict[str, list[str]]:
+    lattices, tuned = f"{system.model}/lattices", f"{system.model}/tuned"
+    run_bayesctx(scratch, "tune-first-pass", "--mbr" if system.mbr else "--no-mbr", "data/dev", lattices, tuned)
+    run_bayesctx(scratch, "rescore", "--nj", 1, system.dev, lattices, tuned)
+    return {key: words for key, *words in map(str.split, (scratch / tuned / "dev/hyp.txt").read_text().splitlines())}
 
 
 class _Peer:
@@ -108,9 +134,10 @@ class _Peer:
         yield self._timed("Lattices", lambda: kaldi.decode(_corpus(self._dev), "tri", "tri/dev/lattices", _SEARCH))
 
     def adapted(self) -> Iterator[tuple[str, float]]:
-        kaldi, ours = self.kaldi, Transforms.load(self._scratch / "lda").projection
+        kaldi, lda = self.kaldi, Config.load().build("lda", LdaOptions)
+        columns = spliced_columns(self._train.base_settings, lda.cepstra)
         train, dev = (
-            kaldi_adapted.spliced(_corpus(each, "statics.scp"), ours.columns, ours.reach)
+            kaldi_adapted.spliced(_corpus(each, "statics.scp"), columns, lda.splice)
             for each in (self._train, self._dev)
         )
         projected, held_out = (kaldi_adapted.transformed(each, "lda/final.mat") for each in (train, dev))
