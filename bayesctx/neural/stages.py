@@ -12,8 +12,8 @@ import numpy as np
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import Bundle, BundleFormat, array_fields, prefixed
-from bayesctx.formats.json_files import write_json
-from bayesctx.formats.schema import check_arrays
+from bayesctx.formats.json_files import read_json, write_json
+from bayesctx.formats.schema import check_arrays, check_json, naming_damage
 from bayesctx.jobs.options import usable_cores
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, check_same_features, model_file
@@ -43,6 +43,8 @@ CURVE_FORMAT = "training curve", 1
 _HEADS = BundleFormat("network heads", 1, _check_heads)
 _FLAT = 0.5  # as every self-loop probability, which makes all ways through a phone cost the same
 _TRAINED = BundleFormat("trained network", 1)
+
+Curve = list[dict[str, float]]  # the mean losses of each epoch
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,16 @@ def load_weights(folder: Path) -> Weights:
     return Weights(trunk, states, ContextHeads(**_HEADS.read(folder / HEADS_FILE).arrays))
 
 
+def read_curve(folder: Path) -> tuple[Curve, Curve]:
+    """The epochs of the networks that this one started from, if they had its tied states; and then its own."""
+    if not (path := folder / CURVE_FILE).is_file():
+        return [], []
+    stored = {"earlier": []} | read_json(path, *CURVE_FORMAT)
+    with naming_damage(path, CURVE_FORMAT[0]):
+        check_json(stored, {"earlier": Curve, "epochs": Curve})
+    return stored["earlier"], stored["epochs"]
+
+
 def train_network(
     data: Path,
     alignments: Path,
@@ -107,13 +119,15 @@ def train_network(
     features, archive, model = _open_inputs(data, alignments, model_dir, start)
     if "trunk" in features.settings:
         raise InputError("these are a network's hidden frames", data, remedy="Give the features that it reads.")
-    if training.objective == "mmi" and not (start and _have_one_tying(start, model)):
+    keeps_states = start is not None and _have_one_tying(start, model)
+    if training.objective == "mmi" and not keeps_states:
         cause = "sequence training needs a trained network with these tied states"
         raise InputError(cause, start, remedy="Train one by cross-entropy first, and give it with --from.")
+    earlier = [row for part in read_curve(start) for row in part] if start and keeps_states else []
     shape, training, factors = shape.sized_for(features), training.sized_for(features), factors_of(contexts)
     plan = _Plan(features, archive, model_dir.resolve(), start and start.resolve(), factors, shape, training, device)
 
-    def publish(stage: Stage, weights: Weights, curve: list[dict[str, float]]) -> None:
+    def publish(stage: Stage, weights: Weights, curve: Curve) -> None:
         corpus, trunk = plan.corpus(), weights.trunk
         tied, centre = map(_log_shares, corpus.state_counts(model.state_count, POSITIONS * len(model.phones)))
         states = replace(weights.states, log_prior=shape.prior_scale * tied)
@@ -122,7 +136,7 @@ def train_network(
         trunk.save(stage.out / TRUNK_FILE)
         heads = replace(weights.heads, centre_log_prior=shape.prior_scale * centre)
         _HEADS.write(stage.out / HEADS_FILE, array_fields(heads))
-        write_json(stage.out / CURVE_FILE, *CURVE_FORMAT, {"epochs": curve})
+        write_json(stage.out / CURVE_FILE, *CURVE_FORMAT, {"epochs": curve, "earlier": earlier})
 
     _run("train-network", out, plan, {}, publish, jobs)
 
@@ -146,7 +160,7 @@ def train_heads(
     training = training.sized_for(features, heads_alone=True)
     plan = _Plan(features, archive, network.resolve(), network.resolve(), new, None, training, device)
 
-    def publish(stage: Stage, weights: Weights, _curve: list[dict[str, float]]) -> None:
+    def publish(stage: Stage, weights: Weights, _curve: Curve) -> None:
         corpus, monophones = plan.corpus(), DecisionTree.monophone(len(model.phones), POSITIONS)
         flat = np.full(monophones.roots.size, _FLAT, np.float32)
         for name, context in components.items():
@@ -181,7 +195,7 @@ def _run(
     out: Path,
     plan: _Plan,
     options: Mapping[str, object],
-    publish: Callable[[Stage, Weights, list[dict[str, float]]], None],
+    publish: Callable[[Stage, Weights, Curve], None],
     jobs: JobOptions,
 ) -> None:
     """Train as a stage: in this process, as one job on a cluster, or together with the others under ``torchrun``."""

@@ -21,7 +21,7 @@ from bayesctx.model.context import CENTRE
 from bayesctx.neural.factors import Factor
 from bayesctx.neural.fine_tuning import SystemNetwork
 from bayesctx.neural.sequence import Denominator
-from bayesctx.neural.stages import NETWORK_FILES, load_weights
+from bayesctx.neural.stages import NETWORK_FILES, load_weights, read_curve
 from bayesctx.neural.trunk import in_steps
 from bayesctx.system.parts import Parts
 
@@ -241,6 +241,13 @@ def test_going_on_from_a_network_keeps_its_trunk_and_takes_other_states(run, wor
     before, after = load_weights(work / "net"), load_weights(tmp_path)
     assert after.trunk.filters == pytest.approx(before.trunk.filters, abs=1e-3)
     assert len(after.states.bias) == AcousticModel.load(work / "mono").state_count != len(before.states.bias)
+    assert read_curve(tmp_path)[0] == []  # Losses over other states cannot be compared.
+
+
+def test_going_on_from_a_network_with_the_same_states_carries_its_curve(run, work, tmp_path):
+    assert run(f"train-network --from net --epochs 1 data/train tri tri {tmp_path}")[0] == 0
+    earlier, own = read_curve(tmp_path)
+    assert earlier == read_curve(work / "net")[1] and (len(earlier), len(own)) == (6, 1)
 
 
 @pytest.mark.parametrize(
