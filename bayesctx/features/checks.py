@@ -40,6 +40,5 @@ def check_transforms(bundle: Bundle) -> None:
     check_json(statics, int, f"'{last}'")
     expect(meta["columns"] and all(0 <= at <= statics for at in meta["columns"]), "it splices columns that are none")
     inputs = (2 * meta["reach"] + 1) * len(meta["columns"])
-    expect(
-        check_arrays(bundle.arrays, _TRANSFORMS, inputs=inputs, utterances=len(meta["ids"] or ()))["dim"], "it is empty"
-    )
+    sizes = check_arrays(bundle.arrays, _TRANSFORMS, inputs=inputs, utterances=len(meta["ids"] or ()))
+    expect(sizes["dim"], "it is empty")

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import json
 import logging
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -53,6 +53,16 @@ class ExtractOptions:
         require(not self.rate or MIN_RATE <= self.rate <= MAX_RATE, "rate", f"0, or from {MIN_RATE} to {MAX_RATE}")
         require(self.highest_rate >= MIN_RATE, "highest_rate", f"at least {MIN_RATE}")
         require(self.min_frames >= 1, "min_frames", "at least 1")
+
+    def rate_for(self, rates: Mapping[str, int]) -> int:
+        """The features' sample rate, given each recording's own. It warns if a few bring the others down."""
+        if self.rate:
+            return self.rate
+        rate = min([self.highest_rate, *rates.values()])
+        if rate < min(self.highest_rate, max(rates.values(), default=rate)):
+            lowest = [name for name in rates if rates[name] == rate]
+            log.warning("All audio is brought down to %d Hz, the rate of %d files: %s", rate, len(lowest), some(lowest))
+        return rate
 
 
 @dataclass(frozen=True)
@@ -179,11 +189,7 @@ def _inspect_all(
     starts = range(0, len(listed), _FILES_PER_INSPECTION)
     tasks = [_InspectTask(listed[start : start + _FILES_PER_INSPECTION], audio) for start in starts]
     found = [row for path in stage.map("inspect", _inspect, tasks) for row in json.loads(path.read_bytes())]
-    rates = Counter(rate for _, rate, seconds in found if seconds)
-    rate = options.rate or min([options.highest_rate, *rates])
-    if len(rates) > 1 and rate < min(options.highest_rate, max(rates)) and not options.rate:
-        lowest = some(name for name, own, _ in found if own == rate)
-        log.warning("All audio is brought down to %d Hz, the rate of %d files: %s", rate, rates[rate], lowest)
+    rate = options.rate_for({name: own for name, own, seconds in found if seconds})
     return rate, {name: seconds for name, _, seconds in found}
 
 

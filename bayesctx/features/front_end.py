@@ -9,6 +9,7 @@ import importlib
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -68,10 +69,10 @@ class FrontEnd(ABC):
     def features(self, statics: np.ndarray) -> np.ndarray:
         """Normalised statics (T, static_dim) -> (T, dim) float32."""
 
-    @property
-    @abstractmethod
+    @cached_property
     def silent_energy(self) -> float:
         """The highest energy that a frame of digital silence has."""
+        return float(self.analyse([np.zeros(self.rate, np.float32)], 0).energy.max())
 
     def configured(self, config: Config) -> Self:
         """The front end under the user's settings for where to compute."""

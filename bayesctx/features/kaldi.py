@@ -120,6 +120,7 @@ class KaldiFrontEnd(FrontEnd):
 
     @functools.cached_property
     def silent_energy(self) -> float:
+        """Kaldi's window may be longer than the usual second of silence."""
         return float(self.analyse([np.zeros(self.rate + self._length, np.float32)], 0).energy.max())
 
     def _analyse(self, frames: np.ndarray) -> Analysis:

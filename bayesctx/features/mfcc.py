@@ -145,10 +145,6 @@ class MfccFrontEnd(FrontEnd):
     def features(self, statics: np.ndarray) -> np.ndarray:
         return paper_features(statics, self.options)
 
-    @functools.cached_property
-    def silent_energy(self) -> float:
-        return float(self.analyse([np.zeros(self.rate, np.float32)], 0).energy.max())
-
     def spliced_columns(self, most: int) -> tuple[int, ...]:
         power = self.static_dim - 1
         spectrum = range(power if self.options.kind == FBANK else min(most, power))

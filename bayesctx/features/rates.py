@@ -1,7 +1,6 @@
 """One sample rate for the features of several data directories."""
 
 import itertools
-import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,9 +9,6 @@ from bayesctx.config import Config
 from bayesctx.corpus.datadir import DataDir
 from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.extract import ExtractOptions
-from bayesctx.formats.text import some
-
-log = logging.getLogger(__name__)
 
 
 def common_rate(folders: Sequence[Path], config: Config) -> int:
@@ -27,8 +23,5 @@ def common_rate(folders: Sequence[Path], config: Config) -> int:
         for name in [*files, *itertools.islice((name for name in sources if name.endswith("|")), 1)]:
             with audio.open(name) as recording:
                 if recording.info.frames:
-                    rates[name] = min(recording.info.rate, extract.highest_rate)
-    rate = min(rates.values(), default=extract.highest_rate)
-    if len(lowest := [name for name in rates if rates[name] == rate]) < len(rates):
-        log.warning("All audio is brought down to %d Hz, the rate of %d files: %s", rate, len(lowest), some(lowest))
-    return rate
+                    rates[name] = recording.info.rate
+    return extract.rate_for(rates)

@@ -4,7 +4,6 @@ They differ from `mfcc.py`'s in their filters, their cosine transform and their 
 are linear in the cepstra of a few frames, so an imported system makes them with a `Projection`.
 """
 
-import functools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -98,10 +97,6 @@ class SphinxFrontEnd(FrontEnd):
 
     def features(self, statics: np.ndarray) -> np.ndarray:
         return np.asarray(statics, np.float32)
-
-    @functools.cached_property
-    def silent_energy(self) -> float:
-        return float(self.analyse([np.zeros(self.rate, np.float32)], 0).energy.max())
 
     def _spectra(self, blocks: Iterable[np.ndarray], seed: int) -> Iterator[np.ndarray]:
         options = self.options

@@ -25,13 +25,17 @@ from bayesctx.formats.schema import check_json, expect
 from bayesctx.jobs.stage import JobOptions
 from bayesctx.neural.extra import require_extra
 from bayesctx.neural.options import DeviceOptions
-from bayesctx.neural.pretrained import Pretrained
+from bayesctx.neural.pretrained import Pretrained, is_to_be_held
 
 if TYPE_CHECKING:
     from bayesctx.neural.encoder_models import EncoderModel
 
 HELD_FOLDER = "encoder"  # of a finished system that holds the model's files
-_FAMILIES = ("whisper", "wav2vec2", "hubert", "wavlm")  # XLS-R and MMS are of the type wav2vec2
+# Each type of model, with its names for its width and its depth. XLS-R and MMS are of the type wav2vec2.
+_SIZE_KEYS = {
+    "whisper": ("d_model", "encoder_layers"),
+    **dict.fromkeys(("wav2vec2", "hubert", "wavlm"), ("hidden_size", "num_hidden_layers")),
+}
 _RATE, _VECTOR_SAMPLES, _SHIFT_MS = 16000, 320, 10.0
 _WINDOW, _CONTEXT = 30 * _RATE, 3 * _RATE
 _FULL_SCALE = 32768
@@ -117,13 +121,12 @@ class EncoderFrontEnd(FrontEnd):
     def features(self, statics: np.ndarray) -> np.ndarray:
         return np.asarray(statics, np.float32)
 
-    @property
+    @functools.cached_property
     def silent_energy(self) -> float:
         return self._framing.silent_energy
 
     def keep_in(self, system: Path, *, offline: bool) -> None:
-        """A folder's model is always copied, since a system names no path outside itself."""
-        if offline or Path(self.name).is_absolute() or (self.system and (self.system / HELD_FOLDER).is_dir()):
+        if is_to_be_held(self.name, self.system and self.system / HELD_FOLDER, offline=offline):
             self.pretrained().copy_to(system / HELD_FOLDER)
 
     def pretrained(self) -> Pretrained:
@@ -175,38 +178,29 @@ def _model_of(front_end: EncoderFrontEnd) -> "EncoderModel":
 
     pretrained = front_end.pretrained()
     if _checked_width(pretrained) != front_end.static_dim or max(front_end.layers) > _depth(pretrained.config()):
-        raise InputError(
-            "this encoder does not give the features that are needed",
-            pretrained.folder,
-            remedy="Copy the system again.",
-        )
+        cause = "this encoder does not give the features that are needed"
+        raise InputError(cause, pretrained.folder, remedy="Copy the system again.")
     return EncoderModel(pretrained, max(front_end.layers), front_end.device)
 
 
 def _depth(config: Mapping[str, Any]) -> int:
-    return config["encoder_layers" if config["model_type"] == "whisper" else "num_hidden_layers"]
+    return config[_SIZE_KEYS[config["model_type"]][1]]
 
 
 def _checked_width(pretrained: Pretrained) -> int:
     """The size of the model's vectors, provided that it is an encoder which we can run."""
     config = pretrained.config()
-    if (kind := config.get("model_type")) not in _FAMILIES:
+    if (kind := str(config.get("model_type"))) not in _SIZE_KEYS:
+        cause = f"a model of the type '{kind}' is no speech encoder that we know"
         remedy = "Give Whisper, or a model of the wav2vec 2.0 family: HuBERT, WavLM, XLS-R or MMS."
-        raise InputError(
-            f"a model of the type '{kind}' is no speech encoder that we know", pretrained.name, remedy=remedy
-        )
-    sizes = [
-        config.get(key)
-        for key in (("d_model", "encoder_layers") if kind == "whisper" else ("hidden_size", "num_hidden_layers"))
-    ]
+        raise InputError(cause, pretrained.name, remedy=remedy)
+    states_sizes = all(type(config.get(key)) is int for key in _SIZE_KEYS[kind])
     shift = math.prod(config.get("conv_stride", [_VECTOR_SAMPLES]))
-    if not all(type(size) is int for size in sizes) or (
-        shift,
-        pretrained.preprocessing().get("sampling_rate", _RATE),
-    ) != (_VECTOR_SAMPLES, _RATE):
+    rate = pretrained.preprocessing().get("sampling_rate", _RATE)
+    if not states_sizes or shift != _VECTOR_SAMPLES or rate != _RATE:
         remedy = "Give a model that states its sizes, and makes a vector for each 20 ms of audio at 16 kHz."
         raise InputError("this encoder's settings are not of the usual kind", pretrained.name, remedy=remedy)
-    return config["d_model" if kind == "whisper" else "hidden_size"]
+    return config[_SIZE_KEYS[kind][0]]
 
 
 def encode_audio(data: Path, out: Path, config: Config, jobs: JobOptions) -> None:

@@ -95,10 +95,8 @@ def fine_tuned(
     # Weight decay would draw the weights towards zero, and so away from all that the network knew.
     fixed = {"objective": "cross-entropy", "weight_decay": 0.0, "held_out": 0.0}
     options = config.build("training", TrainingOptions, epochs=own.epochs, learning_rate=own.learning_rate, **fixed)
-    corpus, machine = (
-        AlignedCorpus(features, alignments, network.model.tying),
-        Machine(config.build("device", DeviceOptions), threads),
-    )
+    corpus = AlignedCorpus(features, alignments, network.model.tying)
+    machine = Machine(config.build("device", DeviceOptions), threads)
     trainer = NetworkTrainer(network.weights(config), corpus, options.sized_for(features), machine)
     with tempfile.TemporaryDirectory() as scratch:  # So short a training is not worth resuming.
         return network.with_weights(trainer.train(Path(scratch, "checkpoint.npz")))

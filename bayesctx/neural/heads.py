@@ -54,10 +54,10 @@ class ContextHeads(ContextualOutputs):
 
     @property
     def parameter_count(self) -> int:
-        unused = self.phone_embedding.size - sum(len(each.conditions) for each in self.factors) * np.prod(
-            self.phone_embedding.shape[2:]
-        )
-        return self._centre.parameter_count + sum(getattr(self, name).size for name in HEAD_ARRAYS) - int(unused)
+        """A factor has room for the embeddings of five conditions; only those of its own are counted."""
+        used = sum(self.phone_embedding[at, : len(each.conditions)].size for at, each in enumerate(self.factors))
+        others = sum(getattr(self, name).size for name in HEAD_ARRAYS if name != "phone_embedding")
+        return self._centre.parameter_count + used + others
 
     def only(self, factors: Sequence[Factor], counts: ContextCounts) -> "ContextHeads":
         """The heads of some of the factors, with the counts for their priors."""
@@ -89,10 +89,8 @@ class ContextHeads(ContextualOutputs):
         A span is (row of `labels`, start, end), and the cells are its frames, span after span.
         """
         projected, given = frames @ self.projection[number].T, self.state_embedding[number][labels[:, CENTRE]]
-        for embedding, column in zip(
-            self.phone_embedding[number], self.factors[number].condition_columns, strict=False
-        ):
-            given += embedding[labels[:, column]]
+        for place, column in enumerate(self.factors[number].condition_columns):
+            given += self.phone_embedding[number, place][labels[:, column]]
         times, rows = ranges(spans[:, 1], spans[:, 2]), np.repeat(spans[:, 0], spans[:, 2] - spans[:, 1])
         posteriors = np.empty((self.bias.shape[1], len(times)), np.float32)
         for first in range(0, len(times), _BLOCK):

@@ -16,7 +16,7 @@ from bayesctx.formats.text import write_lines
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.neural.extra import require_extra
 from bayesctx.neural.options import DeviceOptions
-from bayesctx.neural.pretrained import TOKENISER, Pretrained
+from bayesctx.neural.pretrained import TOKENISER, Pretrained, is_to_be_held
 
 if TYPE_CHECKING:
     from bayesctx.neural.causal_model import CausalModel
@@ -54,7 +54,7 @@ class NeuralLm:
 
     def keep_in(self, system: Path, source: Path | None, *, offline: bool) -> None:
         """Copy the files into a system that needs them; `source` is the system that it is made from, if any."""
-        if offline or Path(self.model).is_absolute() or (source and (source / HELD_FOLDER).is_dir()):
+        if is_to_be_held(self.model, source and source / HELD_FOLDER, offline=offline):
             self.pretrained(source).copy_to(system / HELD_FOLDER)
 
     @classmethod

@@ -82,9 +82,8 @@ class Network(nn.Module):
         states, labels = states.flatten()[chosen].long(), labels.flatten(0, 2)[chosen].long()
         factors = frames.new_zeros((), dtype=torch.float32)
         for factor, head in zip(self.factors, self.heads, strict=True):
-            factors = factors + _cross_entropy(
-                self._factor_logits(factor, head, frames, labels), labels[:, CENTRE + factor.target]
-            )
+            logits = self._factor_logits(factor, head, frames, labels)
+            factors = factors + _cross_entropy(logits, labels[:, CENTRE + factor.target])
         if self._is_frozen:
             return Losses(torch.zeros_like(factors), torch.zeros_like(factors), factors, sequence)
         tied = self._linear(frames, self.states["weight"], self.states["bias"])

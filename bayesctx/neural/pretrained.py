@@ -144,6 +144,14 @@ class Pretrained:
         return _json_object(self.folder / _PREPROCESSOR) if (self.folder / _PREPROCESSOR).is_file() else {}
 
 
+def is_to_be_held(name: str, held: Path | None, *, offline: bool) -> bool:
+    """Whether a new system gets a copy of the model `name`. `held` is where the system it is made from would have one.
+
+    A folder's model is always copied, since a system names no path outside itself.
+    """
+    return offline or Path(name).is_absolute() or bool(held and held.is_dir())
+
+
 def _gathered(fetch: Callable[[str], Path | None], source: Path | str, reader: str) -> tuple[Path, ...]:
     remedy = "Give a model in the form that the library transformers saves."
     if not (config := fetch(_CONFIG)):

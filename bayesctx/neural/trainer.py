@@ -125,9 +125,8 @@ class NetworkTrainer:
     @torch.no_grad()
     def _end_epoch(self, epoch: int) -> None:
         row = {"epoch": epoch} | self._means("training", self._epoch_totals)
-        if self._team.rank == 0 and (
-            held_out := [self._losses(self._network, each)[1] for each in self._batches.held_out()]
-        ):
+        batches = self._batches.held_out() if self._team.rank == 0 else ()
+        if held_out := [self._losses(self._network, each)[1] for each in batches]:
             row |= self._means("held_out", np.sum(held_out, axis=0))
         self.curve.append(row)
         self._epoch_totals[:] = 0

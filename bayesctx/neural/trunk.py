@@ -42,9 +42,8 @@ def _check(bundle: Bundle) -> None:
     expect(1 <= step <= _MOST_STEP and repeats in (1, 2) and step % repeats == 0, "its step is out of range")
     dim = bundle.meta["inputs"]["dim"]
     sizes = check_arrays(bundle.arrays, _ARRAYS, dim=dim, inputs=dim * step // repeats)
-    expect(
-        sizes["taps"] % 2 and sizes["width"] and sizes["outputs"] and not sizes["outputs"] % step, "its sizes are odd"
-    )
+    has_whole_frames = sizes["outputs"] and sizes["outputs"] % step == 0
+    expect(sizes["taps"] % 2 and sizes["width"] and has_whole_frames, "its sizes do not fit together")
 
 
 _FORMAT = BundleFormat("network trunk", 1, _check)
