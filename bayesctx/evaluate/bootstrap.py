@@ -38,6 +38,10 @@ class Interval:
     low: float
     high: float
 
+    @property
+    def excludes_zero(self) -> bool:
+        return self.low > 0 or self.high < 0
+
     def __str__(self) -> str:
         return f"{self.value:.2f} [{self.low:.2f}, {self.high:.2f}]"
 
@@ -54,25 +58,27 @@ class Comparison:
     @property
     def is_significant(self) -> bool:
         """Whether the interval of the reduction excludes zero."""
-        return self.reduction.low > 0 or self.reduction.high < 0
+        return self.reduction.excludes_zero
 
 
 def wer_interval(errors: ArrayLike, words: ArrayLike, speakers: Sequence[str], options: BootstrapOptions) -> Interval:
     """The WER from each utterance's errors (U,), reference words (U,) and speaker."""
-    errors, words = _totals(np.column_stack([errors, words]), speakers, options).T
-    return _ratio(errors, words, options)
+    errors, words = resampled_totals(np.column_stack([errors, words]), speakers, options).T
+    return ratio_interval(errors, words, options)
 
 
 def compare_systems(
     errors_a: ArrayLike, errors_b: ArrayLike, words: ArrayLike, speakers: Sequence[str], options: BootstrapOptions
 ) -> Comparison:
     """The paired comparison of two systems, from their errors (U,) on the same utterances."""
-    a, b, words = _totals(np.column_stack([errors_a, errors_b, words]), speakers, options).T
+    a, b, words = resampled_totals(np.column_stack([errors_a, errors_b, words]), speakers, options).T
     b_wins = float(np.mean(b[1:] < a[1:]))
-    return Comparison(_ratio(a, words, options), _ratio(b, words, options), _ratio(a - b, a, options), b_wins)
+    return Comparison(
+        ratio_interval(a, words, options), ratio_interval(b, words, options), ratio_interval(a - b, a, options), b_wins
+    )
 
 
-def _totals(values: np.ndarray, speakers: Sequence[str], options: BootstrapOptions) -> np.ndarray:
+def resampled_totals(values: np.ndarray, speakers: Sequence[str], options: BootstrapOptions) -> np.ndarray:
     """(1 + samples, C) the column sums of `values` (U, C): as they are, then in each resampled set."""
     if len(values) != len(speakers) or not len(values):
         raise ValueError("give one speaker for each utterance, and at least one utterance")
@@ -93,7 +99,8 @@ def _totals(values: np.ndarray, speakers: Sequence[str], options: BootstrapOptio
     return totals
 
 
-def _ratio(numerators: np.ndarray, denominators: np.ndarray, options: BootstrapOptions) -> Interval:
+def ratio_interval(numerators: np.ndarray, denominators: np.ndarray, options: BootstrapOptions) -> Interval:
+    """One column (1 + samples,) of `resampled_totals` as a percentage of another, with its interval."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.where(numerators == 0, 0.0, 100 * numerators / denominators)
     low, high = np.quantile(ratios[1:], [(1 - options.level) / 2, (1 + options.level) / 2], method="nearest")

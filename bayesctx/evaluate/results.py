@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bayesctx.corpus.scoring_settings import ScoringSettings
 from bayesctx.errors import InputError
 from bayesctx.evaluate.rule import ScoringRule
 from bayesctx.evaluate.scoring import ErrorReport, score_files
@@ -47,7 +48,7 @@ def score_system(work: Path, hyp: str, name: str) -> ErrorReport:
 
 def measure_of(work: Path) -> str:
     """The name of the error rate that a work folder's results give: WER, or CER if characters are counted."""
-    return "CER" if ScoringRule.beside(work / "data" / "dev").unit == "char" else "WER"
+    return "CER" if ScoringSettings.load(work / "data").unit == "char" else "WER"
 
 
 def system_names(work: Path) -> list[str]:

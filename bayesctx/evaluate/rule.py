@@ -30,8 +30,8 @@ class ScoringRule:
     @classmethod
     def beside(cls, data: Path) -> "ScoringRule":
         """The rule of the corpus that a data directory belongs to."""
-        settings, token_map = ScoringSettings.load(data.parent), token_map_beside(data)
-        changes = read_token_map(token_map, language=settings.language) if token_map else {}
+        settings, token_map = ScoringSettings.load(data.parent), data.parent / MAP_FILE
+        changes = read_token_map(token_map, language=settings.language) if token_map.is_file() else {}
         return cls(changes, settings.unit, settings.language)
 
     def tokens(self, words: Iterable[str]) -> list[str]:
@@ -62,12 +62,6 @@ def _characters(word: str) -> Sequence[str]:
 def scoring_files(data: Path) -> list[Path]:
     """The files that `ScoringRule.beside` reads, which are inputs of any stage that counts errors."""
     return [path for name in (MAP_FILE, SCORING_FILE) if (path := data.parent / name).is_file()]
-
-
-def token_map_beside(data: Path) -> Path | None:
-    """The ``scoring.map`` of the corpus that a data directory belongs to, if it has one."""
-    path = data.parent / MAP_FILE
-    return path if path.is_file() else None
 
 
 def read_token_map(path: Path, case_sensitive: bool = False, language: str = "") -> dict[str, list[str]]:

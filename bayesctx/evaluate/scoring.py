@@ -13,9 +13,8 @@ from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.errors import InputError
 from bayesctx.evaluate.bootstrap import BootstrapOptions, Comparison, compare_systems
 from bayesctx.evaluate.rule import ScoringRule, read_token_map
-from bayesctx.evaluate.rule import token_map_beside as token_map_beside
 from bayesctx.evaluate.wer import ErrorCounts, align_words, count_errors
-from bayesctx.formats.text import quoted
+from bayesctx.formats.text import quoted, some
 from bayesctx.lang.tokeniser import Tokeniser, has_sentence_marks, unspaced_length
 
 log = logging.getLogger(__name__)
@@ -97,9 +96,11 @@ def score_files(
         raise InputError(cause, hypothesis, remedy="Give lines of 'id words' for the same set as the references.")
     if missing:
         fate = "left out" if present_only else "counted as deleted"
-        log.warning(f"{hypothesis}: {len(missing)} utterances have no hypothesis and are {fate}: {_some(missing)}")
+        named = some(map(quoted, missing))
+        log.warning("%s: %d utterances have no hypothesis and are %s: %s", hypothesis, len(missing), fate, named)
     if extra:
-        log.warning(f"{hypothesis}: {len(extra)} utterances have no reference and are left out: {_some(extra)}")
+        named = some(map(quoted, extra))
+        log.warning("%s: %d utterances have no reference and are left out: %s", hypothesis, len(extra), named)
     names = sorted(references.keys() & hypotheses.keys() if present_only else references)
     read = tokeniser.words if tokeniser else tuple
     said, heard = ({name: rule.tokens(read(side.get(name, ()))) for name in names} for side in (references, hypotheses))
@@ -138,12 +139,9 @@ def find_speakers(reference: Path, names: Sequence[str], utt2spk: Path | None = 
         return {name: re.split(r"(?<=.)[-_]", name)[0] for name in names}
     listed = read_transcripts(utt2spk)
     if lacking := [name for name in names if not listed.get(name)]:
-        raise InputError(f"no speaker is given for {_some(lacking)}", utt2spk, remedy="Add lines of 'id speaker'.")
+        cause = f"no speaker is given for {some(map(quoted, lacking))}"
+        raise InputError(cause, utt2spk, remedy="Add lines of 'id speaker'.")
     return {name: " ".join(listed[name]) for name in names}
-
-
-def _some(names: Sequence[str], shown: int = 5) -> str:
-    return ", ".join(map(quoted, names[:shown])) + (", ..." if len(names) > shown else "")
 
 
 def _width(text: str) -> int:

@@ -1,4 +1,8 @@
-"""What a system cost: its share of timing.tsv, and the size of its models."""
+"""What a system cost: its share of timing.tsv, and the size of its models.
+
+Features, the lexicon and the language model count for no system. One whose settings do not name the folders that
+trained it, as in the accents recipe, has no cost.
+"""
 
 import math
 import re

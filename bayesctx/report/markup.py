@@ -63,10 +63,6 @@ def bounds(value: Interval) -> str:
     return f"[{number(value.low, 1)}, {number(value.high, 1)}]"
 
 
-def excludes_zero(value: Interval) -> bool:
-    return value.low > 0 or value.high < 0
-
-
 def rate(value: Interval | None) -> str:
     """An error rate or accuracy and its interval."""
     return joined([number(value.value, 2), " ", tag("small", bounds(value))]) if value else ABSENT
@@ -77,7 +73,7 @@ def gain(value: Interval | None) -> str:
     if not value:
         return ABSENT
     return joined(
-        [tag("b" if excludes_zero(value) else "span", number(value.value, 1)), " ", tag("small", bounds(value))]
+        [tag("b" if value.excludes_zero else "span", number(value.value, 1)), " ", tag("small", bounds(value))]
     )
 
 

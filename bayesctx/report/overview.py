@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 from bayesctx.evaluate.bootstrap import Interval
 from bayesctx.evaluate.results import SETS
+from bayesctx.evaluate.rule import MAP_FILE
 from bayesctx.report.costs import Costs
-from bayesctx.report.markup import ABSENT, Block, Table, bounds, code, excludes_zero, gain, joined, number, rate, tag
+from bayesctx.report.markup import ABSENT, Block, Table, bounds, code, gain, joined, number, rate, tag
 from bayesctx.report.run import Run, System
 
 
@@ -21,7 +22,7 @@ def summary(run: Run, featured: System | None) -> Iterator[Block]:
         sentences: list[str] = []
         for role, other in (("its baseline", run.baseline(featured)), ("its control", run.control(featured))):
             if other and (saved := run.reduction(featured, other)):
-                verdict = "" if excludes_zero(saved) else ", which is a tie"
+                verdict = "" if saved.excludes_zero else ", which is a tie"
                 subject = ["It"] if sentences else [f"On {run.shown}, ", code(featured.name)]
                 sentences += [*subject, f" makes {_change(saved)} errors than {role} "]
                 sentences += [code(other.name), f"{verdict}. "]
@@ -30,14 +31,14 @@ def summary(run: Run, featured: System | None) -> Iterator[Block]:
     for name in SETS:
         if outcomes := [each.outcomes[name] for each in run.systems.values() if name in each.outcomes]:
             whole = max(outcomes, key=lambda outcome: outcome.words[0])
-            counts = f"{whole.words[0]:,.0f} words in {len(whole.speakers):,} utterances"
+            counts = f"{whole.words[0]:,.0f} {run.unit}s in {len(whole.speakers):,} utterances"
             speakers = len(set(whole.speakers.values()))
             sets.append(f"{name.capitalize()} has {counts} by {speakers} speaker{'s' * (speakers > 1)}. ")
-    mapped = (run.work / "data" / "scoring.map").is_file()
+    mapped = (run.work / "data" / MAP_FILE).is_file()
     yield tag(
         "p",
         *sets,
-        "Words are the tokens of the transcripts, after data/scoring.map. " if mapped else "",
+        "Errors are counted after the replacements of data/scoring.map. " if mapped else "",
         f"Brackets and bars are {run.level} intervals from {run.bootstrap.samples:,} bootstrap draws of speakers, then "
         "of their utterances. A reduction is paired: both systems meet the same draws, so its interval says more "
         "than those of the two error rates. Weights were tuned on dev, which flatters its figures.",
@@ -68,7 +69,7 @@ def results(run: Run) -> Iterator[Block]:
     header = ["System", f"Dev {run.measure}", f"Test {run.measure}", "Baseline", "Reduction"]
     header += ["Against control"] * has_controls
     caption = (
-        f"Word error rates, and the relative reduction of {run.shown} errors, in per cent. "
+        f"{run.unit.capitalize()} error rates, and the relative reduction of {run.shown} errors, in per cent. "
         "A bold reduction's interval excludes zero."
     )
     if has_controls:

@@ -110,4 +110,4 @@ def _compositions(run: Run, first_pass: str) -> list[str]:
 
 
 def _accuracy_axis(run: Run) -> str:
-    return f"{run.shown.capitalize()} word accuracy (%)"
+    return f"{run.shown.capitalize()} {run.unit} accuracy (%)"

@@ -5,13 +5,14 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bayesctx.errors import InputError
-from bayesctx.evaluate.bootstrap import BootstrapOptions, Interval, _ratio, _totals
+from bayesctx.evaluate.bootstrap import BootstrapOptions, Interval, ratio_interval, resampled_totals
 from bayesctx.evaluate.results import BEST, RESULTS_FILE, SETS, measure_of, read_results, reference_of, score_system
 from bayesctx.evaluate.scoring import ErrorReport, find_speakers
 from bayesctx.model.acoustic_model import MODEL_FILE
@@ -111,7 +112,11 @@ class Run:
 
     @classmethod
     def load(cls, work: Path, bootstrap: BootstrapOptions) -> "Run":
-        """Score the rows of results.tsv. All systems meet the same resampled sets, so any two can be paired."""
+        """Score the rows of results.tsv. All systems meet the same resampled sets, so any two can be paired.
+
+        ``bayesctx compare`` makes draws of its own, so its bounds can differ slightly. An interval has no lower end
+        when the baseline makes no errors in many draws.
+        """
         results, work = read_results(work), work.resolve()
         systems: dict[str, System] = {}
         alike: dict[tuple[str, object], list[tuple[System, str, ErrorReport]]] = defaultdict(list)
@@ -121,7 +126,7 @@ class Run:
                 settings = Settings.load(folder) if (folder / SETTINGS_FILE).is_file() else None
                 systems[row.system] = System(row.system, folder, settings)
             scores = score_system(work, row.hyp, row.set)
-            if sum(counts.errors for counts in scores.by_utterance.values()) != row.errors:
+            if scores.total.errors != row.errors:
                 log.warning("%s has changed since %s was written. Run 'bayesctx results'.", row.hyp, RESULTS_FILE)
             references = tuple((key, *words) for key, words in scores.references.items())
             alike[row.set, references].append((systems[row.system], row.hyp, scores))
@@ -137,10 +142,15 @@ class Run:
         """The set that figures show: test, unless there is only dev."""
         return SETS[any("test" in each.outcomes for each in self.systems.values())]
 
-    @property
+    @cached_property
     def measure(self) -> str:
         """WER, or CER."""
         return measure_of(self.work)
+
+    @property
+    def unit(self) -> str:
+        """What is counted: "word" or "character"."""
+        return "character" if self.measure == "CER" else "word"
 
     @property
     def level(self) -> str:
@@ -182,14 +192,14 @@ class Run:
     def wer(self, system: System, name: str | None = None) -> Interval | None:
         """On the set `name`, or the shown one."""
         outcome = system.outcomes.get(name or self.shown)
-        return _ratio(outcome.draws, outcome.words, self.bootstrap) if outcome else None
+        return ratio_interval(outcome.draws, outcome.words, self.bootstrap) if outcome else None
 
     def reduction(self, system: System, other: System | None, name: str | None = None) -> Interval | None:
         """The share of `other`'s errors that `system` saves, if the two were scored on the same references."""
         new, old = (each and each.outcomes.get(name or self.shown) for each in (system, other))
         if not new or not old or new.words is not old.words:
             return None
-        return _ratio(old.draws - new.draws, old.draws, self.bootstrap)
+        return ratio_interval(old.draws - new.draws, old.draws, self.bootstrap)
 
 
 def by_dev(systems: Iterable[System]) -> list[System]:
@@ -208,6 +218,6 @@ def _resample(work: Path, name: str, group: list[tuple[System, str, ErrorReport]
         speakers = find_speakers(own, keys)
     columns = [[len(first.references[key]) for key in keys]]
     columns += [[scores.by_utterance[key].errors for key in keys] for _, _, scores in group]
-    words, *errors = _totals(np.array(columns, float).T, [speakers[key] for key in keys], options).T
+    words, *errors = resampled_totals(np.array(columns, float).T, [speakers[key] for key in keys], options).T
     for (system, _, scores), draws in zip(group, errors, strict=True):
         system.outcomes[name] = Outcome(scores, speakers, draws, words)

@@ -43,7 +43,7 @@ def speakers(run: Run, featured: System | None) -> Iterator[Block]:
     ]
     header = [
         "Speaker",
-        "Words",
+        f"{run.unit.capitalize()}s",
         *([f"Baseline {run.measure}"] if len(counts) > 1 else []),
         run.measure,
         "Sub",

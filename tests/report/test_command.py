@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bayesctx.corpus.scoring_settings import ScoringSettings
 from bayesctx.report.markup import number, tag
 
 RESCORED = "tri+mine.soft"
@@ -60,6 +61,14 @@ def test_the_summary_says_which_way_the_errors_went(make_work, cli, read_page, o
     cli("report", work)
     summary = "".join(read_page(work / "report.html").body.find("header").itertext())
     assert re.search(f"makes {change} errors than its baseline tri, which is a tie", summary)
+
+
+def test_characters_are_not_called_words(work, cli, read_page):
+    ScoringSettings("char").save(work / "data")
+    assert cli("results", work)[0] == cli("report", work)[0] == 0
+    page = read_page(work / "report.html")
+    assert "characters in 4 utterances" in page.source and "Character error rates" in page.source
+    assert "Characters" in page.texts("speakers", "th") and "word accuracy" not in page.source
 
 
 def test_words_are_marked(work, cli, read_page):
