@@ -1,7 +1,11 @@
 """Running shards as jobs on other machines, which share the output folder's disk.
 
 On Slurm one crew of jobs serves every round of a subcommand, which therefore waits in the queue once. A command like
-``queue.pl`` cannot take back jobs that never started, so it gets a crew for each round.
+``queue.pl`` cannot take back jobs that never started, so it gets a crew for each round. Ctrl-C cannot
+reach the jobs that such a command has queued either; they end by themselves after their current shard.
+
+A job that ends while it holds no shard only brings a warning, since the others do its work. If all have ended between
+two rounds, a new crew is submitted. A rerun cancels any Slurm jobs that a killed run left behind.
 """
 
 import contextlib
@@ -51,35 +55,36 @@ class Cluster:
         self._options = jobs.cluster or Config.load().build("slurm", SlurmOptions)
         self._jobs, self._work, self._logs, self._stem = jobs, work, logs, stem
         self._link = work / "jobs"  # the name of the crew's folder, by which a rerun finds the jobs of a killed run
-        self._is_lasting, self._is_sound = jobs.cmd == "slurm", True
-        self._crew = _idle_crews[-1].pop() if self._is_lasting and _idle_crews and _idle_crews[-1] else None
+        self._keeps_crew = jobs.cmd == "slurm"  # from one round to the next
+        self._ended_well = True  # false during a round, and after one that failed or was interrupted
+        self._crew = _idle_crews[-1].pop() if self._keeps_crew and _idle_crews and _idle_crews[-1] else None
         self._cancel_orphans()
 
     def run(self, shards: Sequence[Shard], total: int) -> Iterator[Fate]:
-        size = (self._jobs.nj if total > 1 else 1) if self._is_lasting else min(self._jobs.nj, len(shards))
+        size = (self._jobs.nj if total > 1 else 1) if self._keeps_crew else min(self._jobs.nj, len(shards))
         if self._crew and (self._crew.size < size or len(self._crew.endings()) == self._crew.size):
             self._release()
         self._crew = crew = self._crew or Crew(self._jobs.cmd, self._options, self._logs.parent / STATE, self._stem)
-        self._is_sound = False
+        self._ended_well = False
         self._link.write_bytes(os.fsencode(crew.folder))
         orders = [Order(shard, self._logs, self._stem) for shard in shards]
         step = _Round(crew, {crew.order(order): order for order in orders}, self._options.file_wait_seconds)
-        if not self._is_lasting:
+        if not self._keeps_crew:
             crew.close()
         if not crew.size:
             crew.submit(size)
         yield from step.fates()
         step.usage.deposit(self._work / "usage")
-        self._is_sound = not step.has_failed
-        if self._is_sound and self._is_lasting:
-            for job in sorted(crew.endings().keys() - crew.named):
-                cause = step.name(job, orders[0], crew.endings()[job])
+        self._ended_well = not step.has_failed
+        if self._ended_well and self._keeps_crew:
+            for job in sorted(crew.endings().keys() - crew.explained):
+                cause = step.explain_ending(job, orders[0], crew.endings()[job])
                 log.warning("Job %d, which held no shard, %s; see %s.", job, cause, orders[0].log(job))
-        elif self._is_sound:
+        elif self._ended_well:
             self._release()
 
     def close(self) -> None:
-        if self._crew and self._is_sound and _idle_crews:
+        if self._crew and self._ended_well and _idle_crews:
             _idle_crews[-1].append(self._crew)
         elif self._crew:
             self._release()
@@ -88,10 +93,10 @@ class Cluster:
     def _release(self) -> None:
         assert self._crew is not None
         crew, self._crew = self._crew, None
-        for job in set(range(1, crew.size + 1)) - crew.named:
+        for job in set(range(1, crew.size + 1)) - crew.explained:
             if printed := crew.printed(job):
                 note(self._logs / f"{self._stem}.{job}.log", f"the job and its scheduler printed:\n{printed}")
-        if self._is_sound:
+        if self._ended_well:
             _retire(crew)
         else:
             crew.dismiss()
@@ -100,7 +105,7 @@ class Cluster:
         with contextlib.suppress(OSError):
             folder = Path(os.fsdecode(self._link.read_bytes()))
             if folder.suffix == SUFFIX and folder.parent.name == STATE:
-                if self._is_lasting:
+                if self._keeps_crew:
                     Slurm(self._options, folder.stem).cancel()
                 remove_own_folder(folder)
 
@@ -146,10 +151,10 @@ class _Round:
                     yield fate
                     return
 
-    def name(self, job: int, order: Order, ending: Ending) -> str:
+    def explain_ending(self, job: int, order: Order, ending: Ending) -> str:
         """Put in a job's log why it is over, and give that."""
         cause = self._crew.cause(job, ending)
-        self._crew.named.add(job)
+        self._crew.explained.add(job)
         note(order.log(job), f"{order.shard.step}: job {job} {cause}")
         if printed := self._crew.printed(job):
             note(order.log(job), f"the job and its scheduler printed:\n{printed}")
@@ -169,7 +174,7 @@ class _Round:
         if ending.may_have_succeeded and not self._is_overdue(name):
             return None
         order = self._waiting[name]
-        return Fate(order.shard.number, order.log(job), None if has_file else self.name(job, order, ending))
+        return Fate(order.shard.number, order.log(job), None if has_file else self.explain_ending(job, order, ending))
 
     def _is_overdue(self, name: str) -> bool:
         return time.monotonic() >= self._deadlines.setdefault(name, time.monotonic() + self._wait_seconds)

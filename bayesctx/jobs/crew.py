@@ -37,7 +37,7 @@ class Crew:
     def __init__(self, cmd: str, options: SlurmOptions, parent: Path, stem: str) -> None:
         name = f"{stem.replace(',', '-')}-{uuid.uuid4().hex[:10]}"
         self.folder, self.size, self._options = parent / f"{name}{SUFFIX}", 0, options
-        self.named: set[int] = set()  # the jobs whose end the user has been told of
+        self.explained: set[int] = set()  # the jobs whose end the user has been told of
         self._scheduler: Scheduler = Slurm(options, name) if cmd == "slurm" else KaldiWrapper(cmd)
         self._numbers, self._dismissed = itertools.count(), threading.Event()
         for part in (QUEUED, TAKEN, REPORTS):

@@ -1,4 +1,9 @@
-"""Fingerprints of a stage's inputs and options, by content."""
+"""Fingerprints of a stage's inputs and options, by content.
+
+A file is read again only if its size or times have changed, so touching it, or rebuilding it to the same bytes, reruns
+nothing. In an input folder, hidden files and ``log/`` do not count. Nor do later stages' folders inside a stage's own,
+such as ``exp/tri/decode`` in ``exp/tri``.
+"""
 
 import dataclasses
 import enum

@@ -17,7 +17,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from bayesctx.jobs.shard import Fate, Shard, exit_cause, note, portable, run_shard
+from bayesctx.jobs.shard import Fate, Shard, exit_cause, note, picklable, run_shard
 
 
 class InProcess:
@@ -143,7 +143,7 @@ def _serve(pipe: Connection, log: Path, parent: int) -> None:
     faulthandler.enable(2)
     threadpool_limits(1)
     while shard := pipe.recv():
-        pipe.send(portable(run_shard(shard, log)))
+        pipe.send(picklable(run_shard(shard, log)))
 
 
 def _die_with(parent: int) -> None:

@@ -84,21 +84,26 @@ class Scheduler(Protocol):
 
 
 class Slurm:
-    """Job arrays through ``sbatch``, which are found again by their name."""
+    """Job arrays through ``sbatch``, which are found again by their name, so Slurm's accounting is not needed.
+
+    An array is split only if it exceeds ``MaxArraySize``. With ``--clusters`` among the flags, jobs are followed and
+    cancelled on the cluster that took them.
+    """
 
     def __init__(self, options: SlurmOptions, name: str) -> None:
         self._options, self._name = options, name
-        self._array_size = 0
         self._flags = [word for flag in options.flags for word in _split(flag, "slurm.flags")]
         self._jobs: dict[_Task, int] = {}
+        self._endings: dict[int, Ending] = {}
         self._shown_reasons: set[str] = set()
+        self._hopeless: set[_Task] = set()  # at the last query
+        self._pause, self._failures = min(1.0, options.poll_seconds), 0
 
     def submit(self, folder: Path, count: int) -> None:
         options = self._options
         asked = {"partition": options.partition, "mem": options.memory, "time": options.time}
         flags = [f"--{key}={value}" for key, value in asked.items() if value]
-        self._array_size = self._array_size or _largest_array(self._named_clusters())
-        self._folder, self._jobs, self._endings = folder, {}, dict[int, Ending]()
+        self._folder, self._array_size = folder, _largest_array(self._named_clusters())
         for first in range(1, count + 1, self._array_size):
             size = min(self._array_size, count + 1 - first)
             # In a file pattern, Slurm reads % as a code, and a backslash turns the codes off.
@@ -110,9 +115,8 @@ class Slurm:
             if done.returncode or not array:
                 raise InputError(f"Slurm refused the jobs: {_text(done.stderr)}", remedy=_SETTINGS_REMEDY)
             self._jobs |= {_Task(array[2], f"{array[1]}_{index}"): first + index for index in range(size)}
-        self._pause, self._failures = min(1.0, options.poll_seconds), 0
-        self._submitted, self._hopeless = time.monotonic(), set[_Task]()
-        self._next_query = time.monotonic() + self._pause
+        self._submitted = time.monotonic()
+        self._next_query = self._submitted + self._pause
 
     def endings(self) -> dict[int, Ending]:
         if time.monotonic() >= self._next_query:

@@ -111,7 +111,7 @@ def run_shard(shard: Shard, log: Path) -> Fate:
     return fate
 
 
-def portable(fate: Fate) -> Fate:
+def picklable(fate: Fate) -> Fate:
     """A fate fit to send to another process: not every library's errors survive pickling."""
     if not isinstance(fate.error, BayesctxError | OSError):
         fate.error = None

@@ -1,7 +1,21 @@
 """Stages: work that is skipped when up to date, cut into shards, and safe to kill at any moment.
 
+    def count_words(text, path):  # importable, and writes one file
+        path.write_text(str(len(text.read_bytes().split())))
+
+    def total_words(texts, out, jobs: JobOptions):
+        def build(stage):
+            counts = stage.map("count", count_words, texts)
+            (stage.out / "total").write_text(str(sum(int(path.read_text()) for path in counts)))
+
+        run_stage("total-words", out, inputs=texts, options={}, build=build, jobs=jobs)
+
 A stage's `build` function is run from its start on every attempt, and finds its finished steps on disk. So it must be
-deterministic, and do anything slow, or anything that shards will read, inside `Stage.map` or `Stage.once`.
+deterministic, and do anything slow, or anything that shards will read, inside `Stage.map` or `Stage.once`. The
+decorator `bayesctx.cli.jobs.sharded` gives a subcommand ``--nj``, ``--cmd``, ``--job`` and ``--merge``.
+
+Outputs are written aside and then renamed into place. After a kill during the renaming, the folder may mix old and new
+files, but it is not up to date until the stage has run again. Nor is it if an input changed during the run.
 """
 
 import contextlib

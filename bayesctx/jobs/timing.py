@@ -1,4 +1,8 @@
-"""What each stage cost, in the table that ``BAYESCTX_TIMING`` names."""
+"""What each stage cost, in the table that ``BAYESCTX_TIMING`` names.
+
+CPU time includes workers and cluster jobs, but not earlier, failed runs on this machine. The peak is that of the
+largest single process. After ``--merge``, the wall time is the last call's alone.
+"""
 
 import os
 import resource

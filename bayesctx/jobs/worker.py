@@ -1,7 +1,8 @@
-"""One cluster job: ``python -m bayesctx.jobs.worker FOLDER K`` runs the shards that are queued in FOLDER.
+"""One cluster job: ``python -m bayesctx.jobs.worker FOLDER K PATIENCE`` runs the shards that are queued in FOLDER.
 
 The command and its jobs talk only through files. A job takes an order by renaming it, which just one job can do, so
-any number of jobs may be running, and may start at any time.
+any number of jobs may be running, and may start at any time. K is the job's number. It ends by itself once the command
+has given no sign of life for PATIENCE seconds.
 """
 
 import faulthandler
@@ -15,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bayesctx.jobs.files import written_aside
-from bayesctx.jobs.shard import Fate, Shard, note, portable, run_shard
+from bayesctx.jobs.shard import Fate, Shard, note, picklable, run_shard
 from bayesctx.jobs.timing import Meter, Usage
 
 QUEUED, TAKEN, REPORTS = "queued", "taken", "reports"  # folders of the files NAME, NAME.K and NAME
@@ -50,7 +51,7 @@ def serve(folder: Path, job: int, patience: float) -> bool:
             logs.add(log)
             note(log, f"job {job} is running on {socket.gethostname()}")
         is_done = order.shard.path.exists()  # before the scheduler restarted this job
-        fate = Fate(order.shard.number, log) if is_done else portable(run_shard(order.shard, log))
+        fate = Fate(order.shard.number, log) if is_done else picklable(run_shard(order.shard, log))
         with written_aside(folder / REPORTS / taken.stem) as aside:
             aside.write_bytes(pickle.dumps(Report(fate, meter.usage())))
         if fate.cause:
@@ -65,12 +66,12 @@ def _orders(folder: Path, job: int, patience: float) -> Iterator[Path]:
     for held in list((folder / TAKEN).glob(f"*.{job}")):
         if not (folder / REPORTS / held.stem).exists():
             yield held
-    pulse, felt, pause = b"", time.monotonic(), 0.0
+    last_pulse, changed_at, pause = b"", time.monotonic(), 0.0
     while True:
         is_closed = CLOSED in os.listdir(folder)  # Listing a folder also refreshes an NFS client's view of it.
-        if pulse != (pulse := (folder / PULSE).read_bytes()):
-            felt = time.monotonic()
-        elif time.monotonic() - felt > patience:
+        if (pulse := (folder / PULSE).read_bytes()) != last_pulse:
+            last_pulse, changed_at = pulse, time.monotonic()
+        elif time.monotonic() - changed_at > patience:
             (folder / CLOSED).touch()  # Jobs that start later need not wait so long.
             sys.exit(f"The command that started this job has given no sign of life for {patience:g} seconds.")
         if names := sorted(name for name in os.listdir(folder / QUEUED) if not name.startswith(".")):
