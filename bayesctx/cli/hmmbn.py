@@ -70,7 +70,8 @@ def condition_bn(
     """Let a phone's wide context choose the weights, and shift the means, of a model's Gaussians.
 
     STRUCTURE is an entry of [bn_structures], which lists the variables; [bn] gives the phones' classes. The new model
-    observes them, so it rescores lattices, with rescore-acoustics or as a component, and cannot decode.
+    observes them, so it rescores lattices, with rescore-acoustics or as a component, and cannot decode. To use it as a
+    component, write it to MODEL/components/C5 and rescore with the composition C5. MODEL must be tied by trees.
     """
     from bayesctx.methods.hmm_bn.conditioning import condition_model
     from bayesctx.methods.hmm_bn.variables import Structure

@@ -67,7 +67,8 @@ def accumulate_words(data: Path, alignments: Path, out: Path, config: Config, jo
 def build_units(vocabulary: Path, lang: Path, accumulators: Path, out: Path, config: Config) -> None:
     """Select a vocabulary's longest-match units, and add up their models from accumulators.
 
-    VOCABULARY has one word on each line. OUT serves as the LANG, the LM and the MODEL of make-graph and decode.
+    VOCABULARY has one word on each line. OUT serves as the LANG, the LM and the MODEL of make-graph and decode. Its
+    lexicon.txt shows the units chosen: in '0412:#,K-AE+T', the unit AE follows the word's edge and K, and precedes T.
     """
     from bayesctx.methods.longest_match import unit_models
 
@@ -83,6 +84,10 @@ def compare_units(data: Path, models: tuple[Path, ...], out: Path, config: Confi
     """Tabulate isolated-word errors, and each model's gain over its units without context.
 
     DATA holds dev and test, and each MODEL its lattices_dev and lattices_test. The table is also printed.
+
+    A row has the number of units, their mean training tokens (samples) and the model's parameters; then the errors
+    (wer) and their relative fall (gain), in per cent with bootstrap intervals. The sets dev-unseen and test-unseen
+    keep only the words whose pronunciations training never heard.
     """
     from bayesctx.corpus.datadir import update_file
     from bayesctx.evaluate.bootstrap import BootstrapOptions

@@ -1,5 +1,11 @@
 """The stage that lets observed variables choose the weights, and shift the means, of a model's own Gaussians.
 
+    p(x | q, v) = sum over m of P(m | q, v) N(x; mean[q, m] + shift[v], variance[q, m])
+
+A variable of `weights` gives each state a factor for each value and Gaussian, which multiplies the state's own weight.
+A variable of `means` gives each value a vector, which all the states at one position of one phone share, and which is
+added to each of their means. Training is one step of EM on the given alignments, and leaves the Gaussians as they are.
+
 One round of shards shares each frame among its state's Gaussians, and adds up the statistics of every context. No
 effect is shared between centre phones, so the next round fits each phone's in a shard of its own.
 """

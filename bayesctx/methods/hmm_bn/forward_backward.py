@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from bayesctx.formats.ragged import offsets_of
-from bayesctx.kernels import inlined, kernel
+from bayesctx.kernels import kernel
 
-_NEGLIGIBLE = 30.0  # a term this far below another, in natural logs, is left out of their sum
+_NEGLIGIBLE = 30.0  # a posterior whose natural log lies this far below 0 counts as 0
 
 
 @dataclass(frozen=True)
 class Chains:
     """Utterances end to end. Each passes through its *nodes* in order; a node may take the frames from its start
-    up to its end, and takes at least one. A *cell* is a node at one frame, laid out as by ``score_spans``."""
+    up to its end, and takes at least one. A *slot* is a node at one frame, laid out as by ``score_spans``."""
 
     starts: np.ndarray  # (n,)
     ends: np.ndarray  # (n,)
@@ -37,18 +37,12 @@ class Chains:
         return cls(starts, ends, np.searchsorted(bounds, frame_offsets))
 
     def posteriors(self, scores: np.ndarray, self_loop: np.ndarray) -> tuple[np.ndarray, float]:
-        """Each cell's log p(frame | node) and each node's self-loop probability -> cell posteriors, log-likelihood."""
+        """Each slot's log p(frame | node) and each node's self-loop probability -> slot posteriors, log-likelihood."""
         offsets = offsets_of(self.ends - self.starts)
         if len(scores) != offsets[-1] or len(self_loop) != len(self.starts):
-            raise ValueError("there must be a score for each cell, and a probability for each node")
+            raise ValueError("there must be a score for each slot, and a probability for each node")
         origins, transitions = offsets[:-1] - self.starts, (np.log(self_loop), np.log1p(-self_loop))
         return _forward_backward(self.starts, self.ends, self.node_offsets, origins, scores, *transitions)
-
-
-@inlined
-def _log_add(a: float, b: float) -> float:
-    high, low = max(a, b), min(a, b)
-    return high + np.log1p(np.exp(low - high)) if low > high - _NEGLIGIBLE else high
 
 
 @kernel
@@ -56,7 +50,7 @@ def _forward_backward(
     starts: np.ndarray, ends: np.ndarray, node_offsets: np.ndarray, origins: np.ndarray, scores: np.ndarray,
     self_loop: np.ndarray, leave: np.ndarray,
 ) -> Any:  # fmt: skip
-    """Node i at frame t is the cell origins[i] + t."""
+    """Node i at frame t is the slot origins[i] + t."""
     alpha, beta = np.empty(len(scores)), np.empty(len(scores))
     posteriors, log_likelihood = np.zeros(len(scores), np.float32), 0.0
     for utterance in range(len(node_offsets) - 1):
@@ -69,19 +63,19 @@ def _forward_backward(
                 entering = 0.0 if node == first and t == starts[node] else -np.inf
                 if node > first and starts[node - 1] < t <= ends[node - 1]:
                     entering = alpha[origins[node - 1] + t - 1] + leave[node - 1]
-                before = _log_add(before + self_loop[node], entering) + scores[origins[node] + t]
+                before = np.logaddexp(before + self_loop[node], entering) + scores[origins[node] + t]
                 alpha[origins[node] + t] = before
         total = alpha[origins[last] + ends[last] - 1] + leave[last]
         log_likelihood += total
         for node in range(last, first - 1, -1):
             after = -np.inf  # as `beta`, it includes its own frame's score
             for t in range(ends[node] - 1, starts[node] - 1, -1):
-                cell = origins[node] + t
+                slot = origins[node] + t
                 leaving = 0.0 if node == last and t == ends[node] - 1 else -np.inf
                 if node < last and starts[node + 1] <= t + 1 < ends[node + 1]:
                     leaving = beta[origins[node + 1] + t + 1]
-                rest = _log_add(after + self_loop[node], leaving + leave[node])
-                beta[cell] = after = rest + scores[cell]
-                if alpha[cell] + rest - total > -_NEGLIGIBLE:
-                    posteriors[cell] = np.exp(alpha[cell] + rest - total)
+                rest = np.logaddexp(after + self_loop[node], leaving + leave[node])
+                beta[slot] = after = rest + scores[slot]
+                if alpha[slot] + rest - total > -_NEGLIGIBLE:
+                    posteriors[slot] = np.exp(alpha[slot] + rest - total)
     return posteriors, log_likelihood

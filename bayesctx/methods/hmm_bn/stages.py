@@ -62,6 +62,7 @@ def train_network(
     """The ``train-bn`` stage; `variables` name tables spk2NAME of `data`."""
     options, gaussians = config.build("bn", NetworkOptions), config.build("bn_gaussians", GaussianOptions)
     features, archive, model = open_aligned(data, alignments, model_dir)
+    check_apart([model_file(model_dir).parent], out)
     listed, chunks = listed_classes(options.classes, config, model.phones), archive.chunks(features)
     names = sorted({name.removeprefix("spk2") for name in variables})
     levels, values = _speaker_variables(data, names, [key for chunk in chunks for key in chunk.features.ids])
@@ -98,9 +99,8 @@ def cluster_network(
     classes = None
     if observed:
         model, named = CLASS_STRUCTURE.widened(model, source), FORMAT.read(source / NETWORK_FILE).meta["classes"]
-        model = replace(
-            model, seen=ContextCounts(np.zeros(0, np.uint64), np.zeros(0, np.int64))
-        )  # Cells keep no phones.
+        unknown = ContextCounts(np.zeros(0, np.uint64), np.zeros(0, np.int64))  # Cells keep classes, not phones.
+        model = replace(model, seen=unknown)
         classes = np.array([named[phone] for phone in model.phones])
 
     def build(stage: Stage) -> None:

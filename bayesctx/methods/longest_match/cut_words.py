@@ -21,6 +21,7 @@ from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import ALONE, BEGIN, END, FILLERS, PLACES, SILENCE
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.search.alignments import AlignmentArchive, read_alignments
+from bayesctx.search.other_models import check_apart
 
 log = logging.getLogger(__name__)
 
@@ -80,8 +81,7 @@ def choose_vocabulary(data: Sequence[Path], lang_dir: Path, lm: Path, out: Path,
 def cut_words(vocabulary: Path, data: Path, lang_dir: Path, alignments: Path, out: Path, options: CutOptions) -> None:
     """The ``cut-words`` stage: a data directory of features alone, each utterance one word without its pauses."""
     features, archive = FeatureSet.open(data), AlignmentArchive.open(alignments)
-    if out.resolve() == features.path:
-        raise InputError("this is the data directory itself", out, remedy="Name another folder for the words.")
+    check_apart([data], out)
 
     def build(stage: Stage) -> None:
         lang = Lang.load(lang_dir)
@@ -117,11 +117,8 @@ def _tokens(features: FeatureSet, lang: Lang, archive: AlignmentArchive) -> Iter
     for chunk in archive.chunks(features):
         aligned = read_alignments(chunk.path)
         for key in chunk.features.ids:
-            phones, segments, words = (
-                aligned[key].phones,
-                aligned[key].segments,
-                lang.transcript_ids(transcripts.get(key, ())),
-            )
+            phones, segments = aligned[key].phones, aligned[key].segments
+            words = lang.transcript_ids(transcripts.get(key, ()))
             starts = segments.starts[np.isin(phones % PLACES, (ALONE, BEGIN)) & (phones != SILENCE)].tolist()
             ends = segments.ends[np.isin(phones % PLACES, (ALONE, END)) & (phones != SILENCE)].tolist()
             if len(starts) != len(words) or segments.ends[-1] != features.frame_counts[key]:

@@ -1,6 +1,11 @@
 """Models of a vocabulary's longest-match units, added up from word accumulators with no audio.
 
 Each unit becomes a phone of a new lexicon, so the ordinary graph and decoder serve.
+
+A unit's weights and transitions are the sums over the positions where it occurs in its context, divided by their
+frames. That is one EM step, in which the codebooks do not change. The estimate is smoothed by the same unit with one
+neighbour on each side, that by the unit alone, and that by its phones. A demi-syllable that training never heard is
+therefore made of its phones' states.
 """
 
 import json
@@ -27,6 +32,7 @@ from bayesctx.methods.longest_match.word_accumulators import ACCUMULATORS_FILE, 
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
 from bayesctx.model.interfaces import NO_STATE
 from bayesctx.model.tree import DecisionTree
+from bayesctx.search.other_models import check_apart
 from bayesctx.train.gmm.codebook_weights import shared_outputs, smoothed_self_loop, smoothed_weights
 
 log = logging.getLogger(__name__)
@@ -70,10 +76,8 @@ class UnitBuilder:
         require(bool(vowels) or options.unit == "phone", "vowels", "a list of the lexicon's vowels, for demi-syllables")
         words, limit = stored.words, LIMITS[options.limit]
         self._speller = Speller(vowels, words, demi_syllables=options.unit != "phone")
-        self._training, spellings = (
-            [self._speller.spell(word) for word in words],
-            list(map(self._speller.spell, vocabulary)),
-        )
+        self._training = [self._speller.spell(word) for word in words]
+        spellings = [self._speller.spell(word) for word in vocabulary]
         texts = [word.text for word in self._training]
         self.found = Occurrences.find(texts, stored.samples.tolist(), [word.text for word in spellings], limit)
         self.min_samples = options.min_samples
@@ -181,8 +185,7 @@ def read_vocabulary(path: Path, lang: Lang) -> list[int]:
 
 def build_units(vocabulary: Path, lang_dir: Path, accumulators: Path, out: Path, options: UnitOptions) -> None:
     """The ``build-units`` stage."""
-    if out.resolve() in (lang_dir.resolve(), accumulators.resolve()):
-        raise InputError("this folder is one of the inputs", out, remedy="Name another for the units.")
+    check_apart([lang_dir, accumulators], out)
     lang, phones = Lang.load(lang_dir), AcousticModel.load(accumulators / MODEL_FILE)
     stored, words = WordAccumulators.load(accumulators / ACCUMULATORS_FILE), read_vocabulary(vocabulary, lang)
     phones.check_phones(lang.phones, lang_dir)

@@ -1,4 +1,10 @@
-"""Choosing units for a vocabulary: for each of its units, the longest context that the training words offer."""
+"""Choosing units for a vocabulary: for each of its units, the longest context that the training words offer.
+
+Of contexts of equal length, the one with the most nearly equal sides wins. If that leaves two, the paper gives Japanese
+CV units the longer side before them and VC units the longer side after, since a consonant depends most on the vowels
+around it. Our English form does the same for initial and final demi-syllables. A phone of an onset or a coda takes the
+longer side towards its vowel, and a vowel towards its coda.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
@@ -72,9 +78,8 @@ class Speller:
             leans_left = [True, False] * len(syllables)
         else:
             units, starts = [(PHONE, (phone,)) for phone in word], list(range(len(word)))
-            leans_left = [at > vowel for first, vowel, end in syllables for at in range(first, end)] or [False] * len(
-                word
-            )
+            leans_left = [at > vowel for first, vowel, end in syllables for at in range(first, end)]
+            leans_left = leans_left or [False] * len(word)
         return Spelling(EDGE + "".join(map(self._character, units)) + EDGE, starts, leans_left)
 
     def _nuclei(self, word: Sequence[int]) -> list[int]:

@@ -1,4 +1,10 @@
-"""Splitting a decision tree's leaves by the entropy of their mixture weights (Finke and Rogina, section 3.3)."""
+"""Splitting a decision tree's leaves by the entropy of their mixture weights (Finke and Rogina, section 3.3).
+
+A question asks whether the phone at one offset is in a set. The sets are found by clustering the phones, so any phone
+set works. Each also has a word-boundary form (in the set, and first or last in its word), and further questions ask
+only for a phone's place. A phone beyond the neighbouring word's first answers no to all. Silence and noise have no
+context.
+"""
 
 import heapq
 from collections.abc import Sequence

@@ -3,6 +3,9 @@
 A lattice loses its times and becomes a graph of word pairs, which is spelt out in the model's full context and
 searched. The second pass then applies the language model as usual. Its junctions keep one phone of each word, so the
 acoustic scores are exact for any model that sees no further into a neighbouring word.
+
+Arcs of one word at about the same time are merged. That can join words into sequences which the old lattice lacked,
+but it never adds a word.
 """
 
 import logging
@@ -30,6 +33,7 @@ from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.interfaces import Tying
 from bayesctx.search.decode import publish_lattices
 from bayesctx.search.decoder import Decoder, SearchOptions
+from bayesctx.search.other_models import check_apart
 from bayesctx.search.second_pass import word_lattice
 from bayesctx.search.trellis import Links
 
@@ -178,11 +182,8 @@ def realign_lattices(
     jobs: JobOptions,
 ) -> None:
     """The ``realign-lattices`` stage."""
-    features, model, archive = (
-        FeatureSet.open(data),
-        AcousticModel.load(model_dir),
-        LatticeArchive.open(lattices.resolve()),
-    )
+    features, model = FeatureSet.open(data), AcousticModel.load(model_dir)
+    archive = LatticeArchive.open(lattices.resolve())
     model.check_features(features.settings, data)
     model.check_phones(Lang.load(lang_dir).phones, lang_dir)
     if min(max(model.context.left, model.context.right), model.context.word_reach) > 1:
@@ -194,8 +195,7 @@ def realign_lattices(
     if missing := [key for ids in archive.part_ids for key in ids if key not in features.frame_counts]:
         remedy = "Give the data directory that the lattices were decoded from."
         raise InputError(f"there are no features for {some(missing)}", data, remedy=remedy)
-    if out.resolve() == archive.folder:
-        raise InputError("this is the folder of the lattices themselves", out, remedy="Name another for the new ones.")
+    check_apart([lattices], out)
 
     def build(stage: Stage) -> None:
         shared = lang_dir.resolve(), lm_path.resolve(), model_dir.resolve(), archive.weights, options

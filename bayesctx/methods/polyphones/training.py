@@ -1,7 +1,15 @@
 """Polyphone models by two-stage clustering (Finke and Rogina, section 3.4).
 
 Both stages do the same thing: share each sub-polyphone's frames among the Gaussians of its leaf's codebook, and split
-the leaves by entropy. The first stage's leaves then get codebooks of their own; the second's only weights.
+the leaves by entropy. The first stage's leaves then get codebooks of their own; the second's only weights. A leaf
+lies under one codebook, so no distribution is shared across two. Every step keeps the given alignments.
+
+``polyphones.json`` has the data of the paper's figures 2 to 7. Besides the model's width and size, it holds:
+
+- ``polyphones``: for each width up to the model's, their ``count`` and a ``histogram`` of [times seen, polyphones].
+  Phones in different places of their words count as different.
+- ``questions``: each set's ``text``, and whether it asks about a word's ``boundary``.
+- ``splits``: in the order made, each one's ``stage``, ``depth``, ``offset``, ``question`` and ``gain`` in nats.
 """
 
 import json

@@ -46,5 +46,5 @@ def test_posteriors_equal_a_sum_over_all_paths(utterances, band, seed):
 def test_arrays_that_do_not_fit_are_refused():
     with pytest.raises(ValueError, match="tile"):
         Chains.around(np.array([2, 2]), np.array([0, 3, 4]), 1)
-    with pytest.raises(ValueError, match="each cell"):
+    with pytest.raises(ValueError, match="each slot"):
         Chains.around(np.array([2, 2]), np.array([0, 4]), 1).posteriors(np.zeros(4, np.float32), np.full(2, 0.5))

@@ -126,6 +126,7 @@ def test_mistakes_are_refused(run):
         ("train-bn --variable age half tri tri out", "have no age: train1"),
         ("train-bn --iterations 0 half tri tri out", "'iterations' must be"),
         ("train-bn data/dev tri tri out", "is aligned here"),
+        ("train-bn half tri tri tri", "replace an input"),
         ("cluster-bn tri out", "either --gaussians or --like"),
         ("cluster-bn --gaussians 0.5 tri out", "'gaussians' must be"),
         ("cluster-bn --gaussians 5 tri out", "no Bayesian network file"),

@@ -179,7 +179,7 @@ def test_realign_lattices_refuses_what_does_not_belong(tiny_work, poly3, cli, tm
         ("data/dev", "lm", tmp_path / "wide.npz", tmp_path, "more than one phone"),
         ("data/dev", tmp_path, poly3, tmp_path, "words are not those"),
         ("data/test", "lm", poly3, tmp_path, "no features for dev0-00"),
-        ("data/dev", "lm", poly3, "tri/lattices_dev", "lattices themselves"),
+        ("data/dev", "lm", poly3, "tri/lattices_dev", "replace an input"),
     ]:
         status, _, message = cli("realign-lattices", data, "lang", lm, "tri/lattices_dev", given, out)
         assert status and cause in message
