@@ -10,6 +10,7 @@ from bayesctx.cli.corpus import tier_option
 from bayesctx.cli.decode import grammar_options
 from bayesctx.cli.importing import SYSTEM
 from bayesctx.cli.jobs import nj_option, sharded
+from bayesctx.cli.start_up import quick_imports
 from bayesctx.config import Config
 from bayesctx.jobs.options import JobOptions, usable_cores
 
@@ -57,9 +58,10 @@ def transcribe(
         raise click.UsageError("Give either --utt2spk or --speaker.")
     if rttm and config["listening"]["speakers"] != "auto":
         raise click.UsageError("--rttm needs --speakers auto.")
-    from bayesctx.exchange.pretrained import system_folder, with_language_model
-    from bayesctx.system.speakers import write_rttm
-    from bayesctx.system.transcribe import find_turns, gather, write_transcripts
+    with quick_imports():
+        from bayesctx.exchange.pretrained import system_folder, with_language_model
+        from bayesctx.system.speakers import write_rttm
+        from bayesctx.system.transcribe import find_turns, gather, write_transcripts
 
     utterances = gather(audio, config, utt2spk, speaker)
     if form == "srt" and len(utterances) > 1 and not out:
@@ -97,9 +99,10 @@ def align(system: Path, data: Path, out: Path, form: str, config: Config, jobs: 
     review.html; problems.tsv lists speech that the text lacks, text that the audio lacks, and skipped recordings.
     The exit status is 1 if nothing aligns, or if any recording cannot be read or written.
     """
-    from bayesctx.exchange.pretrained import system_folder
-    from bayesctx.report.review import write_review_page
-    from bayesctx.system.align import align_data
+    with quick_imports():
+        from bayesctx.exchange.pretrained import system_folder
+        from bayesctx.report.review import write_review_page
+        from bayesctx.system.align import align_data
 
     if align_data(system_folder(system, recognises=False), data, out, config, jobs, form, write_review_page):
         sys.exit(1)
@@ -115,8 +118,9 @@ def align(system: Path, data: Path, out: Path, form: str, config: Config, jobs: 
 def adapt_system(system: Path, data: Path, out: Path, nj: int | None, config: Config) -> None:
     """Move a finished system towards a few minutes of transcribed speech.
 
-    It learns a voice, an accent or a microphone. SYSTEM and DATA are as for align. Gaussians get MAP estimates, and a
-    network is fine-tuned. Words that do not fit the audio are left out; OUT/adapted_on.tsv counts them. The exit status
+    It learns a voice, an accent or a microphone. SYSTEM and DATA are as for align, and all of DATA is held in memory.
+    Gaussians get MAP estimates, and a network is fine-tuned, which needs the extra 'neural'. Words that do not fit the
+    audio are left out, and OUT/adapted_on.tsv counts them; if under a quarter fit, nothing is written. The exit status
     is 1 if any recording cannot be read.
     """
     from bayesctx.exchange.pretrained import system_folder
@@ -148,7 +152,11 @@ def update_system(
     probability: float | None,
     config: Config,
 ) -> None:
-    """Give a finished system new words, another language model or a grammar, with no retraining."""
+    """Give a finished system new words, another language model or a grammar, with no retraining.
+
+    A new language model or grammar also replaces any n-gram model that rescores the system's lattices. A neural
+    language model is dropped only for a grammar.
+    """
     if not (lexicon or words or lm or texts or grammar) or sum(map(bool, (lm, texts, grammar))) > 1:
         raise click.UsageError("Give --lexicon, --words, or one of --lm, --text and --grammar.")
     if rules and not grammar:
@@ -166,7 +174,7 @@ def update_system(
 @click.argument("work", type=EXISTING_FOLDER)
 @click.argument("out", type=NEW_FOLDER)
 @click.option("--system", "name", metavar="NAME", default="best", show_default=True, help="A row of WORK/results.tsv.")
-@click.option("--offline", is_flag=True, help="Copy a pretrained encoder's weights in, so that no network is needed.")
+@click.option("--offline", is_flag=True, help="Copy in any pretrained models, so that no download is needed.")
 @configured()
 def make_system(work: Path, out: Path, name: str, offline: bool, config: Config) -> None:
     """Copy one of a work folder's systems into a whole folder that can be moved."""
