@@ -9,7 +9,7 @@ from bayesctx.errors import InputError
 from bayesctx.features.speech import Speech
 from bayesctx.features.voices import VoiceOptions
 from bayesctx.formats.spans import Span
-from bayesctx.system.listener import ARRAY_NAME, Audio, as_utterance
+from bayesctx.system.listener import ARRAY_NAME, Audio, as_utterance, check_recordings
 from bayesctx.system.outputs import Alignment, Transcript
 from bayesctx.system.speakers import excerpts, joined_alignment, joined_transcript, named_turns, share_text
 
@@ -22,6 +22,7 @@ Place = tuple[int, int]  # the number of a recording, and of one of its parts
 
 def transcribe(system: "System", recordings: Sequence[Audio], config: Config) -> list[Transcript]:
     """A transcript for each recording."""
+    check_recordings(recordings)
     turns = _turns(system, recordings, config, for_aligning=False)
     parts = list(map(_cut, recordings, turns))
     found = _by_speaker(turns, lambda places: system.transcribe_speaker([parts[at][part] for at, part in places]))
@@ -30,8 +31,7 @@ def transcribe(system: "System", recordings: Sequence[Audio], config: Config) ->
 
 def align(system: "System", recordings: Sequence[Audio], texts: Sequence["Text"], config: Config) -> list[Alignment]:
     """An alignment for each recording. One with several turns is first aligned whole, to share out its text."""
-    if isinstance(texts, str) or len(texts) != len(recordings):
-        raise InputError("the recordings and the texts differ in number", remedy="Give a list with a text for each.")
+    check_recordings(recordings, texts)
     turns = _turns(system, recordings, config, for_aligning=True)
     shared = [
         share_text(system.align(audio, text), own) if len(own) > 1 else (own, [text])
@@ -47,8 +47,6 @@ def align(system: "System", recordings: Sequence[Audio], texts: Sequence["Text"]
 
 
 def _turns(system: "System", recordings: Sequence[Audio], config: Config, *, for_aligning: bool) -> list[list[Span]]:
-    if isinstance(recordings, str):
-        raise InputError("the recordings are a single string", remedy="Give a list of them.")
     if any(isinstance(each, Speech) for each in recordings):
         raise InputError("analysed audio cannot be grouped by voice", remedy="Give its file or its samples.")
     options = config.build("voices", VoiceOptions)

@@ -10,9 +10,7 @@ from bayesctx.align.fine_frames import FineSpeech
 from bayesctx.config import Config
 from bayesctx.corpus.datadir import DataDir
 from bayesctx.errors import InputError
-from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.normalise import Totals, pooled_mean, pooled_variance
-from bayesctx.features.speech import ListeningOptions
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import NOISE_NAME
 from bayesctx.lang.spelling import letters
@@ -25,10 +23,9 @@ _BOUNDARY_SECONDS = 600  # more speech than this no longer improves a boundary m
 
 
 def with_training_speech(parts: Parts, lang: Lang, train: Path, config: Config) -> Parts:
-    """The parts of a whole system. It does without these two if the audio is out of reach."""
+    """The parts with their usual mean and boundary model, or without either if the audio is out of reach."""
     parts = replace(parts, letters=_is_spelt(lang))
-    listening = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
-    listener = Listener(parts, parts.front_end.configured(config), *listening)
+    listener = Listener.of(parts, config)
     try:
         utterances = list(DataDir.load(train, warning=lambda _: None).utterances.values())
         step = -(-len(utterances) // _UTTERANCES)
@@ -51,7 +48,7 @@ def with_training_speech(parts: Parts, lang: Lang, train: Path, config: Config) 
         mean = pooled_mean([totals for own in heard.values() for totals in own])
         variance = pooled_variance(heard.values()) if parts.front_end.normalise_variance else None
         parts = replace(parts, usual_mean=mean, usual_variance=variance)
-    aligner = parts.aligner(Listener(parts, parts.front_end, *listening), lang, config)
+    aligner = parts.aligner(Listener.of(parts, config), lang, config)  # a new listener, which has the usual mean
     transcribed = sorted((pair for pair in sample if pair[0].words), key=lambda pair: pair[0].speaker)
     chains = []
     for _, group in groupby(transcribed, lambda pair: pair[0].speaker):

@@ -14,8 +14,7 @@ from bayesctx.align.matching import Said, word_count
 from bayesctx.align.spoken_text import SpokenText
 from bayesctx.align.timed_text import rough_phones
 from bayesctx.config import Config
-from bayesctx.features.audio_options import AudioOptions
-from bayesctx.features.speech import ListeningOptions, Speech
+from bayesctx.features.speech import Speech
 from bayesctx.features.transforms import apply_affine
 from bayesctx.lang.lang import Lang
 from bayesctx.search.alignments import StateAlignment
@@ -62,8 +61,7 @@ class Lesson(NamedTuple):
     @classmethod
     def of(cls, parts: Parts, lang: Lang, speakers: Mapping[str, Speaker], config: Config) -> "Lesson":
         """Align as ``align`` does, but never by force: words that were forced into place would pass for found."""
-        listening = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
-        listener, lesson = Listener(parts, parts.front_end.configured(config), *listening), cls([], [], [])
+        listener, lesson = Listener.of(parts, config), cls([], [], [])
         aligner = parts.aligner(listener, lang, config.override({"matching": {"strict": False}}))
         adaptation = parts.adaptation
         estimator = FmllrEstimator(adaptation.models.model, adaptation.fmllr) if adaptation else None

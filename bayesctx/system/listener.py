@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bayesctx.config import Config
 from bayesctx.corpus.datadir import Utterance
 from bayesctx.errors import InputError
 from bayesctx.features.audio_options import AudioOptions
@@ -31,11 +32,18 @@ class Listener:
 
     def __init__(self, parts: Parts, front_end: FrontEnd, audio: AudioOptions, options: ListeningOptions) -> None:
         self._parts, self._front_end, self._audio = parts, front_end, audio
+        self.options = options
         self.piece_frames = max(round(options.piece_seconds / front_end.frame_shift), 4)
         shortest = GRAMMAR_PIECE_SECONDS if parts.graph and parts.graph.grammar else 0
         self.search_frames = max(self.piece_frames, round(shortest / front_end.frame_shift))  # in a recognised piece
         usual, frames = parts.usual_mean, options.mean_seconds / front_end.frame_shift
         self._prior = None if usual is None else MeanPrior(usual, frames, parts.usual_variance)
+
+    @classmethod
+    def of(cls, parts: Parts, config: Config) -> "Listener":
+        """A system's listener under the user's settings."""
+        audio, options = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
+        return cls(parts, parts.front_end.configured(config), audio, options)
 
     def read(self, audio: Audio | Speech, kind: type[Speech] = Speech) -> Speech:
         """Analyse a recording, unless that has been done."""
@@ -92,8 +100,7 @@ class Listener:
 
     def normalised(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
         """The statics of one speaker's recordings, less their mean, and scaled if the front end asks for that."""
-        if isinstance(recordings, str):
-            raise InputError("the recordings are a single string", remedy="Give a list of them.")
+        check_recordings(recordings)
         speech = self.read_all(recordings)
         speakers = ["faulty" if each.fault else "speaker" for each in speech]
         heard = self._front_end, [each.totals for each in speech], speakers, self._prior
@@ -130,6 +137,15 @@ class Listener:
         assert adaptation
         graph = adaptation.graph or self._parts.decoding_graph
         return SpeakerAdapter(adaptation.models, graph, adaptation.adapt, adaptation.fmllr)
+
+
+def check_recordings(recordings: Sequence[object], texts: Sequence[object] | None = None) -> None:
+    """Refuse a single recording where a list of them is needed, and `texts` that are not one for each."""
+    is_samples = isinstance(recordings, tuple) and any(isinstance(each, np.ndarray) for each in recordings)
+    if is_samples or isinstance(recordings, str | os.PathLike | Speech):
+        raise InputError("this is a single recording", remedy="Give a list of them.")
+    if texts is not None and (isinstance(texts, str) or len(texts) != len(recordings)):
+        raise InputError("the recordings and the texts differ in number", remedy="Give a list with a text for each.")
 
 
 def utterance_of(path: Path) -> Utterance:

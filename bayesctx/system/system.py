@@ -14,8 +14,7 @@ import numpy as np
 from bayesctx.align.fine_frames import FineSpeech
 from bayesctx.config import Config, require
 from bayesctx.errors import InputError
-from bayesctx.features.audio_options import AudioOptions
-from bayesctx.features.speech import Frames, ListeningOptions, Speech
+from bayesctx.features.speech import Frames, Speech
 from bayesctx.formats.spans import Span
 from bayesctx.lang.lang import Lang
 from bayesctx.lattice.lattice import Lattice, Weights
@@ -27,7 +26,7 @@ from bayesctx.rescore.rescorer import Rescorer
 from bayesctx.search.decode import LatticeDecoder
 from bayesctx.system import by_voice
 from bayesctx.system.checks import check_lexicon
-from bayesctx.system.listener import Audio, Listener
+from bayesctx.system.listener import Audio, Listener, check_recordings
 from bayesctx.system.non_speech import doubt_non_speech
 from bayesctx.system.outputs import Alignment, Hypothesis, Transcript
 from bayesctx.system.parts import LANG, Parts
@@ -51,9 +50,7 @@ class System:
     def __init__(self, folder: Path, config: Config) -> None:
         self.folder, self._config = folder.resolve(), config
         self._parts = Parts.load(folder).with_settings(config)
-        listening = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
-        self._listener = Listener(self._parts, self._parts.front_end.configured(config), *listening)
-        self._doubts_non_speech = listening[1].doubt_non_speech
+        self._listener = Listener.of(self._parts, config)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], settings: Mapping[str, Mapping[str, Any]] | None = None) -> "System":
@@ -100,11 +97,8 @@ class System:
 
     def align_speaker(self, recordings: Sequence[Audio | Speech], texts: Sequence[Text]) -> list[Alignment]:
         """Align several recordings of one speaker."""
-        if isinstance(recordings, str):
-            raise InputError("the recordings are a single string", remedy="Give a list of them.")
-        return self._aligner.align(
-            [self._listener.read(each, FineSpeech) for each in recordings], list(map(_tokens, texts))
-        )
+        check_recordings(recordings, texts)
+        return self.aligner.align(self._listener.read_all(recordings, FineSpeech), list(map(_tokens, texts)))
 
     def nbest(self, audio: Audio, count: int = 10) -> list[Hypothesis]:
         """The `count` best word strings for one utterance by all the system's models and weights, best first."""
@@ -164,10 +158,10 @@ class System:
         """Analyse a recording. The methods for a speaker also take the result; transcribing needs less of it."""
         return self._listener.read(audio, FineSpeech if for_aligning else Speech)
 
-    @property
+    @cached_property
     def aligner(self) -> "Aligner":
         """What `align` uses; for the toolkit's own stages."""
-        return self._aligner
+        return self._parts.aligner(self._listener, self._lang, self._config)
 
     @cached_property
     def _lang(self) -> Lang:
@@ -175,10 +169,6 @@ class System:
         self._parts.model.check_phones(lang.phones, self.folder / LANG)
         check_lexicon(lang, self._parts.graph, self.folder / LANG)
         return lang
-
-    @cached_property
-    def _aligner(self) -> "Aligner":
-        return self._parts.aligner(self._listener, self._lang, self._config)
 
     @cached_property
     def _decoder(self) -> LatticeDecoder:
@@ -228,7 +218,7 @@ class System:
             lattice = decoder.decode(scored_frames, speech.name)
             trunk_input = frames.between(start, end) if self._parts.trunk else None
             found = self._rescorer.recognise(self._with_rescoring_lm(lattice), scored_frames, trunk_input)
-            if self._doubts_non_speech:
+            if self._listener.options.doubt_non_speech:
                 heard = scored_frames, speech.energy[start:end]
                 found = doubt_non_speech(found, lattice, self._decoder.weights, self._parts.model, *heard)
             columns = found.words, start + found.starts, start + found.ends, found.confidences

@@ -105,3 +105,27 @@ def test_common_rate(tmp_path, cli):
 def test_importing_the_package_is_light():
     code = "import sys, bayesctx; assert 'numpy' not in sys.modules and not hasattr(bayesctx, 'x')"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_quick_imports_put_off_the_parts_of_numpy_that_scipy_does_not_use():
+    code = """
+import gc, sys
+from bayesctx.cli.start_up import quick_imports
+with quick_imports():
+    import scipy.fft, numpy
+assert gc.isenabled() and gc.get_freeze_count() and "numpy.f2py.f2py2e" not in sys.modules
+from numpy.testing import assert_equal
+assert_equal(numpy.f2py.get_include()[-3:], "src")
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_calls_for_several_recordings_refuse_a_single_one_and_too_few_texts(system, tmp_path):
+    audio = np.zeros(RATE), RATE
+    for single in (audio, tmp_path / "a.wav", "a.wav"):
+        for call in (system.transcribe_speaker, system.transcribe_by_voice):
+            with pytest.raises(InputError, match="a single recording"):
+                call(single)
+    for texts in (["us"], "us"):
+        with pytest.raises(InputError, match="differ in number"):
+            system.align_speaker([audio, audio], texts)
