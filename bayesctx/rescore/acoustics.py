@@ -13,7 +13,8 @@ from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattic
 from bayesctx.lattice.lattice import Lattice
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.context import TRIPHONE
-from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions, expand, prune_and_expand
+from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions
+from bayesctx.rescore.scored_lattice import expanded
 from bayesctx.rescore.store import ScoringTask
 from bayesctx.search.decode import publish_lattices
 from bayesctx.search.other_models import check_apart, segment_costs, with_acoustics
@@ -59,10 +60,7 @@ def _rescore_chunk(task: ScoringTask, path: Path) -> None:
     def rescored(lattice: Lattice, frames: np.ndarray) -> Lattice:
         if task.reach <= TRIPHONE.right:
             return with_acoustics(lattice, model, frames)
-        if task.pruning:
-            wide = prune_and_expand(lattice, task.weights, task.reach, task.pruning, model.frame_shift)
-        else:
-            wide = expand(lattice, task.reach)
+        wide = expanded(lattice, task.weights, task.reach, task.pruning, model.frame_shift)
         return with_wide_acoustics(wide, model, frames)
 
     write_lattices(path, {key: rescored(lattices[key], task.features.read(key)) for key in task.features.ids})

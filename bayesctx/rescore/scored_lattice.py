@@ -36,10 +36,7 @@ class ScoredLattice:
         pruning: SegmentOptions | None,
     ) -> "ScoredLattice":
         """Expand a lattice of frames (T, D), after any pruning under `weights`, and score it with the baseline."""
-        if pruning:
-            wide = prune_and_expand(lattice, weights, reach, pruning, baseline.frame_shift)
-        else:
-            wide = expand(lattice, reach)
+        wide = expanded(lattice, weights, reach, pruning, baseline.frame_shift)
         scores, durations = ModelScores.of_baseline(baseline, frames, wide.segments)
         return cls(wide, Scores(wide.segments.offsets, scores, {}), durations)
 
@@ -62,11 +59,16 @@ class ScoredLattice:
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "ScoredLattice":
         """The inverse of `arrays`."""
-        wide, baseline = (
-            SegmentedLattice.from_arrays(arrays),
-            ModelScores(arrays["own"], arrays["shared"], arrays["seen"]),
-        )
+        wide = SegmentedLattice.from_arrays(arrays)
+        baseline = ModelScores(arrays["own"], arrays["shared"], arrays["seen"])
         return cls(wide, Scores(wide.segments.offsets, baseline, {}), arrays["durations"])
+
+
+def expanded(
+    lattice: Lattice, weights: Weights, reach: int, pruning: SegmentOptions | None, frame_shift: float
+) -> SegmentedLattice:
+    """A lattice is pruned before it is expanded. An N-best list, which has no `pruning`, is expanded whole."""
+    return prune_and_expand(lattice, weights, reach, pruning, frame_shift) if pruning else expand(lattice, reach)
 
 
 def reads_trunk_input(component: AcousticModel, baseline: AcousticModel) -> bool:

@@ -48,7 +48,15 @@ class Decision:
 
 @dataclass(frozen=True)
 class Settings:
-    """A system from its first-pass lattices on. `record` tells how it was tuned; docs/method.md lists its keys."""
+    """A system from its first-pass lattices on.
+
+    `record` tells how it was tuned. ``baseline``, ``composition`` and ``decision`` say what was tuned, and ``paths``
+    has the lists, scores and models, relative to the file. ``dev_errors`` and ``dev_words`` are the result on dev.
+    ``choices`` has the dev errors of each way to combine the components, and ``errors_by_lambda`` those of the chosen
+    way at each lambda. ``lambdas`` has lambda by ``errors`` and, where estimated, by ``em`` and ``cv``. ``floored`` and
+    ``unseen`` are the shares of the hypotheses' segments that are floored, or whose context training never saw, for
+    each component and for ``any``.
+    """
 
     candidates: Candidates
     combination: Combination | None  # None for the first pass alone

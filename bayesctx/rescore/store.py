@@ -204,14 +204,8 @@ def score_lists(
         inputs = [*features.files, *sources.files, model_file(model)]
         run_stage("score-segments", folder, inputs=inputs, options=meta, build=build, jobs=jobs)
 
-    run(
-        home,
-        features,
-        model_dir,
-        _find_segments,
-        archive,
-        {"lists": relative(lists, home), "pruning": pruning and asdict(pruning)},
-    )
+    about = {"lists": relative(lists, home), "pruning": pruning and asdict(pruning)}
+    run(home, features, model_dir, _find_segments, archive, about)
     for name, model in components.items():
         own = trunk_input_of(data) if reads_trunk_input(model, baseline) else features
         model.check_features(own.settings, own.path)

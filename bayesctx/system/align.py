@@ -83,9 +83,8 @@ def aligner_inputs(system_dir: Path, corpus: Transcribed, config: Config) -> tup
     data, transcripts = corpus.data, [each.annotation.path for each in corpus.annotated.values()]
     audio = dict.fromkeys(each.audio for each in data.utterances.values() if each.audio and not each.is_command)
     speakers = [[data.utterances[key] for key in keys] for keys in data.speakers.values()]
-    return [system_dir, *map(Path, audio), *transcripts], {name: config[name] for name in _TABLES} | {
-        "speakers": speakers
-    }
+    options: dict[str, object] = {name: config[name] for name in _TABLES}
+    return [system_dir, *map(Path, audio), *transcripts], options | {"speakers": speakers}
 
 
 def _joined(

@@ -155,7 +155,7 @@ class Parts:
             graph = DecodingGraph.load(folder / "graph")
             graph.check_model(model, folder / "graph")
         components = {name: AcousticModel.load(folder / "components" / name) for name in settings.components}
-        projection = adaptation = mean = variance = trunk = None
+        projection = adaptation = trunk = None
         if "trunk" in model.features:
             trunk = Trunk.load(folder / "model")
             model.check_features(trunk.settings, folder / "model" / TRUNK_FILE)
@@ -172,14 +172,7 @@ class Parts:
                 options = AdaptOptions(**about["adapt"]), FmllrOptions(**about["fmllr"])
                 own_graph = DecodingGraph.load(folder / _FIRST_PASS_GRAPH) if trunk else None
                 adaptation = Adaptation(AdaptiveModel.load(folder / "adaptation"), *options, own_graph)
-            if about["usual_mean"] is not None:
-                mean = np.array(about["usual_mean"], np.float64).reshape(
-                    front_end_of(model.features, folder).static_dim
-                )
-                if "usual_variance" in about:
-                    variance = np.array(about["usual_variance"], np.float64).reshape(mean.shape)
-                    if not (np.isfinite(variance) & (variance > 0)).all():
-                        raise ValueError("a variance is not above 0")
+            mean, variance = _usual_spectrum(about, model)
             search = GraphOptions(**about["graph"]), DecodeOptions(**about["decode"])
             name, letters = about["name"], bool(about["letters"])
         except (KeyError, TypeError, ValueError) as error:
@@ -204,6 +197,19 @@ class Parts:
         )
         check_parts(parts, folder)
         return parts
+
+
+def _usual_spectrum(about: Mapping[str, Any], model: AcousticModel) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """The mean and the variance of the training speech's statics, where they are stored."""
+    if about["usual_mean"] is None:
+        return None, None
+    mean = np.array(about["usual_mean"], np.float64).reshape(front_end_of(model.features).static_dim)
+    if "usual_variance" not in about:
+        return mean, None
+    variance = np.array(about["usual_variance"], np.float64).reshape(mean.shape)
+    if not (np.isfinite(variance) & (variance > 0)).all():
+        raise ValueError("a variance is not above 0")
+    return mean, variance
 
 
 def _load_rescoring_lm(about: Mapping[str, Any], settings: Settings, folder: Path) -> RescoringLm | None:

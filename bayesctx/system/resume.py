@@ -36,11 +36,8 @@ class OutputFolder:
     def __init__(
         self, out: Path, form: str, system: Path, parts: Mapping[str, Sequence[Utterance]], config: Config
     ) -> None:
-        self._out, self._suffix, self._speakers = (
-            out,
-            SUFFIXES[form],
-            {key: [each.speaker for each in own] for key, own in parts.items()},
-        )
+        self._out, self._suffix = out, SUFFIXES[form]
+        self._speakers = {key: [each.speaker for each in own] for key, own in parts.items()}
         files = [path for path in system.rglob("*") if path.suffix in _SYSTEM_SUFFIXES or path.name in _SYSTEM_SETTINGS]
         tables = {name: table for name, table in config.tables.items() if name != "jobs"}
         common = [bayesctx.__version__, [_identity(path) for path in sorted(files)], tables, sorted(config.chosen)]
