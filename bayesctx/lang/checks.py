@@ -7,6 +7,7 @@ import numpy as np
 from bayesctx.formats.bundle import Bundle
 from bayesctx.formats.schema import Array, DamageError, Integers, Offsets, Reals, check_arrays, check_json, expect
 from bayesctx.lang.phones import ALONE, BEGIN, END, FILLERS, PLACES
+from bayesctx.lang.spelling import is_language
 
 _LANG = {
     "word_prons": Offsets("words+1", into="pronunciations", shortest=1),
@@ -26,7 +27,7 @@ def check_phone_set(phones: Sequence[str]) -> None:
 def check_lang(bundle: Bundle) -> None:
     """Check the words and their pronunciations."""
     check_json(bundle.meta, {"phones": list[str], "silent_words": list[str]})
-    check_json(bundle.meta.get("language", ""), str, "'language'")
+    expect(is_language(bundle.meta.get("language", "")), "its language is not a language code")
     check_phone_set(bundle.meta["phones"])
     sizes = check_arrays(bundle.arrays, _LANG, word_position_phones=PLACES * len(bundle.meta["phones"]))
     check_word_positions(bundle.arrays)

@@ -5,7 +5,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from bayesctx.formats.text import some, write_lines
 from bayesctx.lang.checks import check_lang
 from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, NOISE_NAME, PLACES, SILENCE_NAME
-from bayesctx.lang.spelling import closest, fold, is_language, loose_key
+from bayesctx.lang.spelling import closest, fold, loose_key
 
 if TYPE_CHECKING:
     from bayesctx.lang.tokeniser import Tokeniser
@@ -40,7 +40,7 @@ class Lang:
     """V words with P pronunciations. Every word has at least one, and none holds the silence phone."""
 
     phones: tuple[str, ...]  # silence, spoken noise, then the rest sorted
-    words: tuple[str, ...]
+    word_lines: np.ndarray  # uint8: the `words` in UTF-8, one a line
     silent_words: tuple[str, ...]  # folded; they are not among `words`, and transcripts pass over them
     word_prons: np.ndarray  # (V + 1,) int32 offsets into the pronunciations
     pron_offsets: np.ndarray  # (P + 1,) int32 offsets into pron_phones
@@ -104,21 +104,21 @@ class Lang:
         cost = (np.log(best) - np.log(probability)).astype(np.float32)
         silent_words = tuple(sorted(silent.union(SILENT_WORDS)))
         pauses = pause.astype(np.float32)
-        return cls(names, tuple(words), silent_words, word_prons, offsets, placed, cost, pauses, language)
+        lines = np.frombuffer("\n".join(words).encode(), np.uint8)
+        return cls(names, lines, silent_words, word_prons, offsets, placed, cost, pauses, language)
 
     @classmethod
     def load(cls, folder: Path) -> "Lang":
         bundle = _FORMAT.read(Path(folder) / "lang.npz")
-        arrays = dict(bundle.arrays)
-        words = _words_in(arrays.pop("words").tobytes())
-        if not is_language(language := bundle.meta.get("language", "")):
-            raise InputError("its language is no language's code", Path(folder) / "lang.npz", remedy="Copy it again.")
-        return cls(tuple(bundle.meta["phones"]), words, tuple(bundle.meta["silent_words"]), language=language, **arrays)
+        arrays, meta = dict(bundle.arrays), bundle.meta
+        lines, language = arrays.pop("words"), meta.get("language", "")
+        return cls(tuple(meta["phones"]), lines, tuple(meta["silent_words"]), language=language, **arrays)
 
     def save(self, folder: Path) -> None:
         """Write lang.npz, and lexicon.txt and phones.txt for people to read."""
         folder.mkdir(parents=True, exist_ok=True)
-        arrays = array_fields(self) | {"words": np.frombuffer("\n".join(self.words).encode(), np.uint8)}
+        arrays = array_fields(self)
+        arrays["words"] = arrays.pop("word_lines")
         meta = {"phones": self.phones, "silent_words": self.silent_words}
         _FORMAT.write(folder / "lang.npz", arrays, meta | ({"language": self.language} if self.language else {}))
         write_lines(folder / "lexicon.txt", (f"{entry.word} {' '.join(entry.phones)}" for entry in self.entries()))
@@ -136,6 +136,11 @@ class Lang:
         """The position-dependent phones of each of a word's variants."""
         prons = range(self.word_prons[word], self.word_prons[word + 1])
         return [self.pron_phones[self.pron_offsets[pron] : self.pron_offsets[pron + 1]] for pron in prons]
+
+    @cached_property
+    def words(self) -> tuple[str, ...]:
+        """The spelling of each word. They are decoded on first use, since training's jobs need only the arrays."""
+        return tuple(self.word_lines.tobytes().decode().split("\n"))
 
     @cached_property
     def unknown(self) -> int:
@@ -234,9 +239,3 @@ def _merge(words: dict[str, _Variants], entries: Iterable[Sequence[Any]], defaul
         elif probability > words.setdefault(word, {}).get(phones, (0.0,))[0]:
             words[word][phones] = probability, default_pause if pause is None else pause
     return silent
-
-
-@lru_cache(maxsize=1)
-def _words_in(text: bytes) -> tuple[str, ...]:
-    """Each shard of an alignment loads the same lexicon, and splitting its words would be most of that."""
-    return tuple(text.decode().split("\n"))
