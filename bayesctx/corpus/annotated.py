@@ -2,7 +2,7 @@
 
 import os
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +10,7 @@ from bayesctx.corpus.datadir import Utterance
 from bayesctx.errors import InputError, Report, warn
 from bayesctx.formats.annotation import Annotation
 from bayesctx.formats.text import quoted
-from bayesctx.formats.turns import ANNOTATION_SUFFIXES, Turn, read_annotation, speech_turns
+from bayesctx.formats.turns import Turn, read_annotation, speech_turns
 
 
 @dataclass(frozen=True)
@@ -34,27 +34,6 @@ def plain_id(name: str) -> str:
     """A name as an id in a data directory's tables, which cannot hold white space."""
     readable = name.encode("utf-8", "surrogateescape").decode("utf-8", "backslashreplace")
     return "_".join(unicodedata.normalize("NFC", readable).split())
-
-
-def annotation_files(recordings: Iterable[Path], files: Iterable[Path]) -> dict[Path, Path]:
-    """For each recording that has one, the annotation among `files` with its folder and name, in any letter case.
-
-    Subtitles may carry a language too, as in ``talk.en.vtt``, provided that there is just one. Of several formats,
-    the first in `ANNOTATION_SUFFIXES` is taken.
-    """
-
-    def key(path: Path) -> str:
-        return unicodedata.normalize("NFC", str(path.with_suffix(""))).lower()
-
-    annotations = [path for path in files if path.suffix.lower() in ANNOTATION_SUFFIXES]
-    annotations.sort(key=lambda path: -ANNOTATION_SUFFIXES.index(path.suffix.lower()))
-    exact = {key(path): path for path in annotations}
-    by_language: dict[str, list[Path]] = {}
-    for path in exact.values():
-        if path.suffix.lower() in (".srt", ".vtt") and Path(path.stem).suffix[1:3].isalpha():
-            by_language.setdefault(key(path.with_suffix("")), []).append(path)
-    found = {name: paths[0] for name, paths in by_language.items() if len(paths) == 1} | exact
-    return {audio: found[key(audio)] for audio in recordings if key(audio) in found}
 
 
 def read_annotated(

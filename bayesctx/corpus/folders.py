@@ -1,4 +1,4 @@
-"""Finding a published corpus's files, in whatever letter case and wrapping folders a copy has."""
+"""Finding a corpus's files, in whatever letter case and wrapping folders a copy has."""
 
 import heapq
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bayesctx.errors import InputError, Report, warn
-from bayesctx.formats.audio import AUDIO_SUFFIXES, COMMON_SUFFIXES
+from bayesctx.formats.audio import AUDIO_SUFFIXES
 
 _MAX_FOLDERS_SEARCHED = 2000  # so that a wrong folder, such as a home folder, is refused quickly
 
@@ -87,14 +87,6 @@ def audio_by_stem(files: Iterable[Path]) -> dict[str, Path]:
     audio = [path for path in files if path.suffix.lower() in AUDIO_SUFFIXES]
     audio.sort(key=lambda path: -AUDIO_SUFFIXES.index(path.suffix.lower()))
     return {path.stem.lower(): path for path in audio}
-
-
-def recordings_among(files: Iterable[Path]) -> list[Path]:
-    """The audio among `files`. A video or phone recording is passed over where a better encoding stands beside it."""
-    audio = [path for path in files if path.suffix.lower() in AUDIO_SUFFIXES]
-    ranked = sorted(audio, key=lambda path: -AUDIO_SUFFIXES.index(path.suffix.lower()))
-    best = {path.with_suffix(""): path for path in ranked}
-    return [path for path in audio if path.suffix.lower() in COMMON_SUFFIXES or best[path.with_suffix("")] == path]
 
 
 def not_found(corpus: Path, name: str, looked_for: str, source: str) -> InputError:

@@ -2,27 +2,31 @@
 
 In a folder of audio, a transcript has its recording's name. A plain one (.txt, .lab) covers the whole recording. A
 timed one (TextGrid, ELAN, subtitles) makes each of its turns an utterance.
+
+An utterance's id is its file's name, with ``_`` for spaces. If subfolders repeat a name, all ids start with their
+folders. Its speaker is the one that its tier names, or else that of a file ``utt2spk``, or else follows the setting
+``speakers``.
 """
 
 import contextlib
 import logging
 import os
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from bayesctx.config import Config, require
-from bayesctx.corpus.annotated import AnnotatedRecording, annotation_files, plain_id, read_annotated
+from bayesctx.corpus.annotated import AnnotatedRecording, plain_id, read_annotated
 from bayesctx.corpus.common_voice import common_voice_tables, read_common_voice
 from bayesctx.corpus.datadir import DataDir, Utterance, read_table
-from bayesctx.corpus.folders import AUDIO_SUFFIXES, files_under, listing, recordings_among
+from bayesctx.corpus.folders import files_under, listing
+from bayesctx.corpus.pairing import annotation_files, lone_transcripts, plain_transcripts
 from bayesctx.errors import InputError, Report, refuse, warn
-from bayesctx.formats.audio import audio_info
+from bayesctx.formats.audio import AUDIO_SUFFIXES, audio_info
 from bayesctx.formats.text import read_text, some, visible
-from bayesctx.formats.turns import ANNOTATION_SUFFIXES, read_annotation, speech_tiers
+from bayesctx.formats.turns import read_annotation, speech_tiers
 
 log = logging.getLogger(__name__)
 
@@ -31,8 +35,6 @@ LAYOUT_REMEDY = (
     "Give a Kaldi data directory, or a folder of audio such as a.wav with transcripts such as a.txt, a.TextGrid, "
     "a.eaf or a.srt."
 )
-_TEXT_SUFFIXES = (".lab", ".txt")  # best first
-_PAPERS = ("readme", "license", "licence", "lexicon")  # text files that are no transcripts
 _SET_FOLDERS = {name for names in SET_NAMES.values() for name in names}
 
 
@@ -90,12 +92,11 @@ def read_audio_folder(
 ) -> Transcribed:
     """Every recording below `folder`. With `tiers` of None, timed transcripts are passed over."""
     files = list(files_under(folder))
-    if not (plain := _plain_transcripts(files)):
+    if not (plain := plain_transcripts(files)):
         audio_kinds = " ".join(AUDIO_SUFFIXES[:4])
         cause = f"found no wav.scp and no audio ({audio_kinds} and others)"
         raise InputError(cause if folder.is_dir() else "there is no such folder", folder, remedy=LAYOUT_REMEDY)
-    beside = annotation_files(plain, files)
-    timed = {} if tiers is None else _timed_transcripts(folder, plain, beside, tiers, warning)
+    timed = {} if tiers is None else _timed_transcripts(folder, plain, files, tiers, warning)
     # A file's name is its id, unless subfolders use the same names.
     by_path = max(Counter(stem for _, stem in {(path.parent, plain_id(path.stem)) for path in plain}).values()) > 1
     given = read_table(folder / "utt2spk", error) if (folder / "utt2spk").is_file() else {}
@@ -124,36 +125,22 @@ def read_audio_folder(
     if bare := [str(audio.relative_to(folder)) for audio, text in plain.items() if not text and audio not in timed]:
         remedy = "Put each transcript in a .txt, .lab, .TextGrid, .eaf, .srt or .vtt file of the same name."
         warning(InputError(f"{len(bare)} recordings have no transcript: {some(bare)}", folder, remedy=remedy))
-    if lone := [str(path.relative_to(folder)) for path in _lone_transcripts(files, plain)]:
+    if lone := [str(path.relative_to(folder)) for path in lone_transcripts(files, plain)]:
         remedy = "Put each beside a recording of the same name, in a format that is read, such as WAV, FLAC or M4A."
         warning(InputError(f"{len(lone)} transcripts have no audio: {some(lone)}", folder, remedy=remedy))
     _report_tiers(folder, list(found.annotated.values()), bool(tiers), warning)
     return Transcribed(DataDir(folder, dict(sorted(found.data.utterances.items()))), found.sources, found.annotated)
 
 
-def _plain_transcripts(files: Sequence[Path]) -> dict[Path, Path | None]:
-    """Each recording among `files`, with its plain transcript if it has one."""
-    named = {_key(path): path for path in files} | {str(path): path for path in files}
-    pairs = {}
-    for audio in recordings_among(files):
-        names = [Path(f"{stem}{end}") for stem in (audio.with_suffix(""), audio) for end in _TEXT_SUFFIXES]
-        pairs[audio] = next((named[name] for name in [*map(str, names), *map(_key, names)] if name in named), None)
-    return pairs
-
-
-def _key(path: Path) -> str:
-    return "?" + unicodedata.normalize("NFC", str(path)).casefold()
-
-
 def _timed_transcripts(
-    folder: Path, plain: dict[Path, Path | None], beside: dict[Path, Path], tiers: Sequence[str], warning: Report
+    folder: Path, plain: dict[Path, Path | None], files: Sequence[Path], tiers: Sequence[str], warning: Report
 ) -> dict[Path, Path]:
-    """Those of the annotations `beside` the recordings that are their transcripts.
+    """For each recording, the annotation among `files` that is its transcript, if any.
 
     One beside a plain transcript is often an aligner's output, so it counts only if the user names one of its tiers.
     """
     timed, passed_over = {}, []
-    for audio, path in beside.items():
+    for audio, path in annotation_files(plain, files).items():
         if not plain[audio]:
             timed[audio] = path
             continue
@@ -187,18 +174,6 @@ def _seconds(audio: Path) -> float | None:
         return audio_info(audio).seconds
     except InputError:
         return None
-
-
-def _lone_transcripts(files: Sequence[Path], recordings: Iterable[Path]) -> list[Path]:
-    paired = {_key(name) for audio in recordings for name in (audio, audio.with_suffix(""))}
-
-    def is_paired(path: Path) -> bool:
-        stem = path.with_suffix("")
-        may_name_language = path.suffix.lower() in (".srt", ".vtt")  # as in talk.en.vtt
-        return _key(stem) in paired or (may_name_language and _key(stem.with_suffix("")) in paired)
-
-    texts = (path for path in files if path.suffix.lower() in (*_TEXT_SUFFIXES, *ANNOTATION_SUFFIXES))
-    return [path for path in texts if not is_paired(path) and path.stem.lower() not in _PAPERS]
 
 
 def _report_tiers(folder: Path, recordings: Sequence[AnnotatedRecording], are_chosen: bool, warning: Report) -> None:

@@ -3,9 +3,10 @@ from pathlib import Path
 import pytest
 from annotations import conversation
 
-from bayesctx.corpus.annotated import annotation_files, read_annotated
+from bayesctx.corpus.annotated import read_annotated
 from bayesctx.corpus.common_voice import common_voice_tables, read_common_voice
 from bayesctx.corpus.datadir import DataDir, Utterance, write_data_dir
+from bayesctx.corpus.pairing import annotation_files, plain_transcripts
 from bayesctx.errors import InputError
 
 HEADER = "client_id\tpath\tsentence_id\tsentence\tup_votes\tage\n"
@@ -37,6 +38,13 @@ def test_finding_each_recordings_annotation():
     files = map(Path, "A.TextGrid a.srt b.en.vtt c.en.srt c.fr.srt other/d.eaf e.1.srt".split())
     found = annotation_files([Path(f"{name}.wav") for name in "abcde"], files)
     assert found == {Path("a.wav"): Path("A.TextGrid"), Path("b.wav"): Path("b.en.vtt")}
+
+
+def test_recordings_whose_names_differ_only_in_case_do_not_share_a_transcript():
+    recordings = [Path(f"{name}.wav") for name in ("sa", "Sa", "SA")]
+    found = annotation_files(recordings, [Path("sa.TextGrid"), Path("Sa.TextGrid")])
+    assert found == {Path("sa.wav"): Path("sa.TextGrid"), Path("Sa.wav"): Path("Sa.TextGrid")}
+    assert list(plain_transcripts([*recordings, Path("sa.txt")]).values()) == [Path("sa.txt"), None, None]
 
 
 @pytest.fixture
