@@ -15,7 +15,7 @@ from bayesctx.corpus.transcribed import LAYOUT_REMEDY, SET_NAMES, is_data_dir, l
 from bayesctx.errors import InputError, Report, refuse, warn
 from bayesctx.formats.text import some
 from bayesctx.lang.lang import Lang
-from bayesctx.lang.numbers import NumberReader
+from bayesctx.lang.numbers import text_tokeniser
 from bayesctx.lang.tokeniser import Tokeniser
 
 log = logging.getLogger(__name__)
@@ -48,12 +48,6 @@ def load_data(folder: Path, speakers: str = "folder", *, error: Report = refuse,
 def plain_words(words: Sequence[str], lang: Lang | None, keep_case: bool = False) -> tuple[str, ...]:
     """Words without punctuation, in lower case; but a word that the lexicon has takes the lexicon's spelling."""
     return (lang.tokeniser if lang and not keep_case else Tokeniser(lang, keep_case=keep_case)).words(words)
-
-
-def text_tokeniser(lang: Lang | None, language: str, keep_case: bool = False) -> Tokeniser:
-    """Reads a user's running text for training: where the language is known, a number takes its likeliest reading."""
-    numbers = NumberReader(language or (lang.language if lang else ""), lang)
-    return Tokeniser(lang, language=language, keep_case=keep_case, expand=numbers.likeliest)
 
 
 def read_sets(corpus: Path, speakers: str, tiers: Sequence[str], *, whole: bool = False) -> dict[str, Part]:

@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from bayesctx.config import Config
-from bayesctx.corpus.custom import set_folders, text_tokeniser
+from bayesctx.corpus.custom import set_folders
 from bayesctx.corpus.datadir import DataDir, read_table
 from bayesctx.corpus.prepared import CorpusOptions
 from bayesctx.corpus.transcribed import Transcribed, chosen_tiers, is_data_dir, load_transcribed
@@ -21,6 +21,7 @@ from bayesctx.formats.audio import CANCELLING_HINT, MAX_OVERSHOOT_SECONDS, Recor
 from bayesctx.formats.text import quoted, read_text, some, visible
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.lexicon import LexiconOptions, read_lexicon
+from bayesctx.lang.numbers import text_tokeniser
 from bayesctx.lang.spelling import TextOptions, is_tag
 from bayesctx.lang.tokeniser import unspaced_length
 from bayesctx.lang.vocabulary import near_matches, unheard_phones

@@ -15,7 +15,7 @@ from functools import cached_property
 
 from bayesctx.errors import InputError, warn
 from bayesctx.formats.text import quoted
-from bayesctx.lang.tokeniser import Lexicon
+from bayesctx.lang.tokeniser import Lexicon, Tokeniser
 
 Reading = tuple[str, ...]
 
@@ -219,6 +219,12 @@ class NumberReader:
         except InputError as error:  # most languages have no rules, and their other words are still worth aligning
             warn(InputError(error.cause, remedy="Write the numbers out."))
             return None
+
+
+def text_tokeniser(lexicon: Lexicon | None, language: str, keep_case: bool = False) -> Tokeniser:
+    """A tokeniser for a user's running text. Where the language is known, a number takes its likeliest reading."""
+    numbers = NumberReader(language or (lexicon.language if lexicon else ""), lexicon)
+    return Tokeniser(lexicon, language=language, keep_case=keep_case, expand=numbers.likeliest)
 
 
 def _whole_number(text: str, group_mark: str) -> str | None:

@@ -1,4 +1,9 @@
-"""The ``cut-recordings`` stage: a corpus in which each long utterance has become its sentences."""
+"""The ``cut-recordings`` stage: a corpus in which each long utterance has become its sentences.
+
+The stage reads the long utterances and a sample of the others, trains a rough model on them (`rough_model`), follows
+each long one with that model, and cuts it in the pauses (`pieces`). Speech that the text lacks, such as a spoken title,
+is passed over. A recording or piece whose words fit no better than the same words shuffled is left out, in every set.
+"""
 
 import contextlib
 import json
@@ -14,7 +19,7 @@ from bayesctx.align.cutting.pieces import cut_passage
 from bayesctx.align.cutting.rough_model import FRAME_SECONDS, PAUSE, Passage, RoughModel, train_rough_model
 from bayesctx.align.spoken_text import TextReader
 from bayesctx.config import Config, require
-from bayesctx.corpus.custom import read_sets, text_tokeniser
+from bayesctx.corpus.custom import read_sets
 from bayesctx.corpus.datadir import Utterance
 from bayesctx.corpus.folders import check_outside
 from bayesctx.corpus.prepare_lang import read_lang
@@ -26,10 +31,11 @@ from bayesctx.features.audio_options import AudioOptions
 from bayesctx.features.mfcc import MfccFrontEnd, MfccOptions
 from bayesctx.features.speech import Speech
 from bayesctx.formats.bundle import BundleFormat
-from bayesctx.formats.text import read_lines, some, write_tsv
+from bayesctx.formats.text import read_lines, some, tsv_cells, write_tsv
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.lexicon import letter_entries
+from bayesctx.lang.numbers import text_tokeniser
 from bayesctx.lang.spelling import TextOptions
 
 log = logging.getLogger(__name__)
@@ -38,6 +44,7 @@ LEFT_OUT_FILE = "left_out.tsv"
 _PASSAGES = BundleFormat("passages to cut", 1)
 _MODEL = BundleFormat("rough model", 1)
 _PIECE_SHARE = 0.25  # of least_fit, for one piece, whose fit varies more than a whole recording's
+_TRAINED_FACTOR = 1.5  # times least_fit: a rough model whose texts fit so well needs no second start
 _MISFIT = "its words do not fit the audio"
 _SHARD_SECONDS, _TRAINABLE_SECONDS = 600.0, 120.0
 _HIGHEST_RATE = 16000
@@ -116,7 +123,8 @@ def cut_recordings(
             if not passages:
                 raise _nothing_fits(corpus)
             phone_count = len(Lang.load(lang_dir).phones)
-            model = train_rough_model(passages, phone_count, options.most_iterations, 1.5 * options.least_fit)
+            enough = _TRAINED_FACTOR * options.least_fit
+            model = train_rough_model(passages, phone_count, options.most_iterations, enough)
             _MODEL.write(path, {"moments": model.moments})
 
         model = stage.once("train", train)
@@ -132,7 +140,7 @@ def cut_recordings(
     settings = {table: config[table] for table in _TABLES} | {"sets": parts, "rate": rate}
     inputs = [*files, *filter(None, [lexicon])]
     run_stage("cut-recordings", out, inputs=inputs, options=settings, build=build, jobs=jobs)
-    if left_out := [line.split("\t")[0] for _, line in read_lines(out / LEFT_OUT_FILE)][1:]:
+    if left_out := [tsv_cells(line)[0] for _, line in read_lines(out / LEFT_OUT_FILE)][1:]:
         names = some(dict.fromkeys(left_out))
         log.warning("%d stretches are left out (see %s), in: %s.", len(left_out), out / LEFT_OUT_FILE, names)
     return out
@@ -161,11 +169,8 @@ def _training_sample(
     numbers = {
         each.id: at for at, each in enumerate(utterances) if each.words and 0 < seconds[at] <= options.long_seconds
     }
-    chosen, total = set(), 0.0
-    for share, order in (
-        (0.5, map(numbers.__getitem__, shuffled(numbers))),
-        (1, sorted(long, key=seconds.__getitem__)),
-    ):
+    short, chosen, total = [numbers[key] for key in shuffled(numbers)], set(), 0.0
+    for share, order in ((0.5, short), (1, sorted(long, key=seconds.__getitem__))):
         for at in order:
             if total >= share * 60 * options.training_minutes:
                 break
@@ -196,9 +201,10 @@ def _read(task: _ReadTask, path: Path) -> None:
     config = task.config if task.config["mfcc"]["kind"] == "mfcc" else Config.load()  # the rough model needs cepstra
     front_end = MfccFrontEnd(config.build("mfcc", MfccOptions, kind="mfcc", shift_ms=10.0), task.rate)
     reader = TextReader.of(Lang.load(task.lang), task.by_letters, task.config)
+    audio = task.config.build("audio", AudioOptions)
     arrays, tokens = dict[str, np.ndarray](), []
     for number, utterance in task.utterances.items():
-        speech = Speech.read(utterance, front_end, task.config.build("audio", AudioOptions)).with_silence_filled()
+        speech = Speech.read(utterance, front_end, audio).with_silence_filled()
         text = reader.read(utterance.words or ())
         if speech.fault or not text.tokens:
             continue
