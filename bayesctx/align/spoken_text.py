@@ -1,6 +1,6 @@
 """A transcript as written, and the words of a lexicon that say it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +13,9 @@ from bayesctx.lang.lang import Lang
 from bayesctx.lang.numbers import NumberReader, Reading
 from bayesctx.lang.phones import PLACES, place_phones
 from bayesctx.lang.spelling import TextOptions, is_tag, letters
-from bayesctx.lang.tokeniser import Expander, Tokeniser, is_opening
+from bayesctx.lang.tokeniser import Token, Tokeniser, is_opening
 
-# Gives the phones of a word that the lexicon lacks, or nothing if it cannot.
-Pronouncer = Callable[[str], Sequence[str] | None]
+_Variants = tuple[tuple[int, ...], ...]  # the phones of each pronunciation of a word
 
 
 @dataclass(frozen=True)
@@ -29,61 +28,6 @@ class SpokenText:
     spelt: list[list[list[int]]]  # the position-dependent phones of each variant of the words that the lexicon lacks
     unknown: list[str]
     lang: Lang
-
-    @classmethod
-    def of(
-        cls,
-        written: Sequence[str],
-        lang: Lang,
-        by_letters: bool,
-        *,
-        expand: Expander | None = None,
-        pronounce: Pronouncer | None = None,
-        readings: Callable[[str], Sequence[Reading]] | None = None,
-    ) -> "SpokenText":
-        """A word that the lexicon lacks is offered to `expand`, then to `readings`, and then to `pronounce`.
-
-        Failing those it is spoken noise, unless `by_letters` and the phone set has its letters. Each of a word's
-        `readings` becomes one of its pronunciations, so that the audio chooses among them.
-        """
-        phone_ids = {name: number for number, name in enumerate(lang.phones)}
-
-        def phones_of(word: str) -> tuple[int, ...]:
-            """Its first pronunciation, or nothing."""
-            if (listed := lang.find(word)) is not None:
-                return tuple((lang.pronunciations(listed)[0] // PLACES).tolist())
-            guessed = pronounce(word) if pronounce else None
-            names = guessed or (letters(word, lang.language) if by_letters else ())
-            return tuple(phone_ids[name] for name in names) if set(names) <= phone_ids.keys() else ()
-
-        tokens: list[str] = []
-        token_of, words, unknown = [], [], []
-        spelt: dict[tuple[tuple[int, ...], ...], int] = {}
-        opening = ""
-        for token, said in Tokeniser(lang, expand=expand).tokens(written):
-            if not said:
-                if is_tag(token):
-                    continue
-                if tokens and not opening and not is_opening(token):
-                    tokens[-1] += f" {token}"
-                else:
-                    opening += f"{token} "
-                continue
-            for word in said:
-                if (found := lang.find(word)) is None and not is_tag(word):
-                    ways = [list(map(phones_of, reading)) for reading in (readings(word) if readings else ())]
-                    variants = tuple(dict.fromkeys(sum(way, ()) for way in ways if all(way)))
-                    if not variants:
-                        unknown.append(word)
-                        variants = tuple(filter(None, [phones_of(word)]))
-                    if variants:
-                        found = len(lang.words) + spelt.setdefault(variants, len(spelt))
-                words.append(lang.unknown if found is None else found)
-                token_of.append(len(tokens))
-            tokens.append(opening + token)
-            opening = ""
-        placed = [[place_phones(list(phones)) for phones in variants] for variants in spelt]
-        return cls(tokens, np.array(token_of, np.int64), np.array(words, np.int64), placed, unknown, lang)
 
     def vocabulary(self, words: np.ndarray) -> Vocabulary:
         """The pronunciations of some values of `self.words`. A spelt word has the pauses of ``<unk>``."""
@@ -109,31 +53,76 @@ class SpokenText:
         )
 
 
-@dataclass(frozen=True)
 class TextReader:
-    """Reads transcripts with one lexicon: numbers are spoken, and the words that it lacks are spelt or guessed."""
+    """Reads transcripts with one lexicon: numbers are spoken, and the words that it lacks are guessed or spelt.
 
-    lang: Lang
-    by_letters: bool
-    numbers: NumberReader
-    guesser: Guesser | None
+    With `by_letters`, the lexicon's phones are letters. A word that gets no pronunciation at all is spoken noise.
+    """
+
+    def __init__(self, lang: Lang, by_letters: bool = False, guesser: Guesser | None = None) -> None:
+        self.guesser, self._lang, self._by_letters = guesser, lang, by_letters
+        self._numbers = NumberReader(lang.language, lang)
+        self._tokeniser = Tokeniser(lang, expand=self._only_reading)
+        self._phone_ids = {name: number for number, name in enumerate(lang.phones)}
 
     @classmethod
     def of(cls, lang: Lang, by_letters: bool, config: Config) -> "TextReader":
         """A language in the settings wins over the one that the lexicon was made with."""
         if (language := config.build("text", TextOptions).language) not in ("", lang.language):
             lang = replace(lang, language=language)
-        guesser = None if by_letters else Guesser.of(lang, config)
-        return cls(lang, by_letters, NumberReader(lang.language, lang), guesser)
+        return cls(lang, by_letters, None if by_letters else Guesser.of(lang, config))
 
     def read(self, written: Sequence[str]) -> SpokenText:
         """`written` is what stands between the transcript's spaces, in any case and with any punctuation."""
-        pronounce, readings = self.guesser.pronounce if self.guesser else None, self.numbers.readings
-        return SpokenText.of(
-            written, self.lang, self.by_letters, expand=self._only_reading, pronounce=pronounce, readings=readings
-        )
+        lang, tokens = self._lang, _with_punctuation_joined(self._tokeniser.tokens(written))
+        words, unknown, spelt = [], [], dict[_Variants, int]()
+        for word in (word for token in tokens for word in token.words):
+            found = lang.find(word)
+            if found is None and not is_tag(word):
+                variants = tuple(dict.fromkeys(self._number_variants(word)))
+                if not variants:
+                    unknown.append(word)
+                    variants = (phones,) if (phones := self._phones_of(word)) else ()
+                if variants:
+                    found = len(lang.words) + spelt.setdefault(variants, len(spelt))
+            words.append(lang.unknown if found is None else found)
+        token_of = np.array([at for at, token in enumerate(tokens) for _ in token.words], np.int64)
+        placed = [[place_phones(phones) for phones in variants] for variants in spelt]
+        return SpokenText([each.written for each in tokens], token_of, np.array(words, np.int64), placed, unknown, lang)
 
     def _only_reading(self, token: str) -> Reading | None:
         """A number with one reading becomes its words, which may have pauses between them."""
-        readings = self.numbers.readings(token)
+        readings = self._numbers.readings(token)
         return readings[0] if len(readings) == 1 else None
+
+    def _number_variants(self, word: str) -> Iterator[tuple[int, ...]]:
+        """A number with several readings stays one word, with a pronunciation for each, so that the audio chooses."""
+        for reading in self._numbers.readings(word):
+            parts = list(map(self._phones_of, reading))
+            if all(parts):
+                yield sum(parts, ())
+
+    def _phones_of(self, word: str) -> tuple[int, ...]:
+        """Its first pronunciation in the lexicon, or else a guess, or else its letters. It may have none."""
+        if (listed := self._lang.find(word)) is not None:
+            return tuple((self._lang.pronunciations(listed)[0] // PLACES).tolist())
+        guessed = self.guesser.pronounce(word) if self.guesser else None
+        names = guessed or (letters(word, self._lang.language) if self._by_letters else ())
+        return tuple(self._phone_ids[name] for name in names) if set(names) <= self._phone_ids.keys() else ()
+
+
+def _with_punctuation_joined(tokens: Sequence[Token]) -> list[Token]:
+    """The tokens that have words. Punctuation that stands alone joins the token that it opens or follows."""
+    joined: list[Token] = []
+    opening = ""
+    for written, words in tokens:
+        if words:
+            joined.append(Token(opening + written, words))
+            opening = ""
+        elif is_tag(written):  # a mark of silence, such as <s>
+            continue
+        elif joined and not opening and not is_opening(written):
+            joined[-1] = Token(f"{joined[-1].written} {written}", joined[-1].words)
+        else:
+            opening += f"{written} "
+    return joined

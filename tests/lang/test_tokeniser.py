@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bayesctx.align.spoken_text import SpokenText
+from bayesctx.align.spoken_text import TextReader
 from bayesctx.lang import tokeniser
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.spelling import normalise
@@ -82,16 +82,22 @@ def test_training_reads_running_text_but_leaves_a_published_corpus_alone(text, e
 
 
 def test_tokens_keep_their_written_form():
-    text = SpokenText.of("L'ami — [door closes] 「一五」，「六」。".split(), lang_of("l' ami 一 五 六"), False)
+    text = TextReader(lang_of("l' ami 一 五 六")).read("L'ami — [door closes] 「一五」，「六」。".split())
     assert text.tokens == ["L'ami —", "[door closes]", "「一", "五」，", "「六」。"]
     assert text.token_of.tolist() == [0, 0, 1, 2, 3, 4] and not text.unknown
 
 
-def test_unknown_words_may_be_expanded_or_pronounced():
-    lang, expand, pronounce = lang_of("forty two"), {"42": ["forty-two"]}.get, {"zed": ["x", "x"]}.get
-    text = SpokenText.of(["(42),", "Zed", "who"], lang, False, expand=expand, pronounce=pronounce)
-    assert text.tokens == ["(42),", "Zed", "who"] and text.token_of.tolist() == [0, 0, 1, 2]
+def test_unknown_words_may_be_read_as_numbers_or_spelt():
+    lang = lang_of("forty two", "en")
+    text = TextReader(lang, by_letters=True).read(["(42),", "Xx", "who"])
+    assert text.tokens == ["(42),", "Xx", "who"] and text.token_of.tolist() == [0, 0, 1, 2]
     assert text.words.tolist() == [lang.find("forty"), lang.find("two"), len(lang.words), lang.unknown]
+    assert text.unknown == ["xx", "who"]
+
+
+def test_each_reading_of_a_number_is_a_pronunciation():
+    text = TextReader(lang_of("nineteen ninety one thousand nine hundred", "en")).read(["1990"])
+    assert [len(phones) for phones in text.spelt[0]] == [2, 5] and not text.unknown
 
 
 @given(st.text("aAlnt'’-.,[]< 一五ก้ำ\u200b\u200d\u00adʼ1ß", max_size=14), st.booleans())
