@@ -1,4 +1,7 @@
-"""Adapting to a speaker by where their words were found, which is surer and quicker than recognising the speech."""
+"""Supervised speaker adaptation for the aligner: an fMLLR transform and a moving mean, from the words that were found.
+
+Using the transcript is more reliable and quicker than recognising the speech first.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise

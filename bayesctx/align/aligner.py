@@ -68,15 +68,10 @@ class Aligner:
         self.shared_boundaries: BoundaryModel | None = None  # of other speakers too, where the system has none
 
     def align(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[Alignment]:
-        """A system without a boundary model trains one on these recordings, unless they must borrow one."""
+        """The times of one speaker's words and phones, for each recording."""
         texts = list(map(self._reader.read, written))
         matched = self._match_speaker(speech, texts)
-        chains = self._chains(speech, matched)
-        times = [np.empty((0, 2))] * len(speech)
-        if pooled := [chain for each in chains for chain in each]:
-            borrowed = self.shared_boundaries if sum(map(len, written)) < ENOUGH_WORDS else None
-            model = self._models.boundaries or borrowed or train_boundary_model(pooled, self.phone_count)
-            times = model.refine(chains)
+        times = self._exact_times(self._chains(speech, matched), sum(map(len, written)))
         return list(map(timed_alignment, matched, times, texts, speech))
 
     def match(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[tuple[SpokenText, list[Said]]]:
@@ -86,8 +81,17 @@ class Aligner:
 
     def rough_chains(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[Chain]:
         """What a boundary model trains on."""
-        matched = self._match_speaker(speech, list(map(self._reader.read, written)))
+        matched = [said for _, said in self.match(speech, written)]
         return [chain for each in self._chains(speech, matched) for chain in each]
+
+    def _exact_times(self, chains: Sequence[Sequence[Chain]], token_count: int) -> list[np.ndarray]:
+        """Without a boundary model of the system's, one is trained on these chains, or borrowed if they are too few."""
+        pooled = [chain for each in chains for chain in each]
+        if not pooled:
+            return [np.empty((0, 2))] * len(chains)
+        borrowed = self.shared_boundaries if token_count < ENOUGH_WORDS else None
+        model = self._models.boundaries or borrowed or train_boundary_model(pooled, self.phone_count)
+        return model.refine(chains)
 
     def _chains(self, speech: Sequence[Speech], matched: Sequence[Sequence[Said]]) -> list[list[Chain]]:
         fine = [each for each in speech if isinstance(each, FineSpeech)]
@@ -97,17 +101,21 @@ class Aligner:
         return speaker_chains(fine, [rough_phones(*each, start) for each in zip(matched, speech, strict=True)])
 
     def _match_speaker(self, speech: Sequence[Speech], texts: Sequence[SpokenText]) -> list[list[Said]]:
-        """Music or a second voice spoils a mean, so a recording that fits badly is tried again with a moving one."""
+        """A recording that fits badly is tried again with a moving mean in place of the speaker's.
+
+        Music or a second voice spoils the speaker's mean. The moving one is estimated twice: from all frames, and then
+        mostly from those of the words that the first try found.
+        """
         matched = self._match_adapted(self._listener.normalised(speech), texts, self._options)
         if self._models.model.features.get("normalise", "none") == "none":
             return matched
-        wary = replace(self._options, expects_music=True)
+        with_music = replace(self._options, expects_music=True)
         scaled = self._models.model.features.get("normalise_variance", False)
         for at, (each, text) in enumerate(zip(speech, texts, strict=True)):
             if fits_badly(each, matched[at], len(text.words)):
-                (located,) = self._match_adapted([locally_normalised(each, [], scaled)], [text], wary)
+                (located,) = self._match_adapted([locally_normalised(each, [], scaled)], [text], with_music)
                 if word_count(located):
-                    (located,) = self._match_adapted([locally_normalised(each, located, scaled)], [text], wary)
+                    (located,) = self._match_adapted([locally_normalised(each, located, scaled)], [text], with_music)
                 matched[at] = max(located, matched[at], key=word_count)
         return matched
 

@@ -4,6 +4,9 @@ A recogniser is free to put its boundaries anywhere, so long as it does so consi
 This model is kept too simple for that. A state is one Gaussian, whose mean is the sum of a term for its own phone and a
 term for the neighbouring one. Two more cues weigh each boundary: how fast the spectrum changes there, and how usual a
 duration it leaves the phones on either side. docs/alignment-method.md gives the whole method.
+
+More Gaussians, LDA, second differences, MLLR, more training speech and averaging several models were each tried, and
+none lowered the error.
 """
 
 from collections.abc import Sequence
@@ -57,11 +60,8 @@ class StateStats(NamedTuple):
         """The states of phones, without those of pauses. The half of a phone that is next to a pause hardly counts."""
         parts = []
         for chain in chains:
-            features, edges, (rows, neighbour_rows) = (
-                chain.features,
-                np.rint(chain.boundaries).astype(int),
-                _rows(chain),
-            )
+            features, edges = chain.features, np.rint(chain.boundaries).astype(int)
+            rows, neighbour_rows = _rows(chain)
             ones = np.ones(len(features), np.float32)
             owns = csr_array((ones, np.arange(len(features)), edges), shape=(len(rows), len(features)))
             columns = rows, neighbour_rows, np.diff(edges), owns @ features, owns @ features**2

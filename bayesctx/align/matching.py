@@ -89,7 +89,10 @@ def word_count(matched: Iterable[Said]) -> int:
 
 
 class Matcher:
-    """One utterance and its text."""
+    """Matches one utterance with its text. A stretch of over `longest` frames is cut at anchors first.
+
+    Its methods take a stretch as the frames from `start` up to `end`, and the text's words from `first` up to `last`.
+    """
 
     def __init__(
         self, model: AcousticModel, frames: Frames, text: SpokenText, options: MatchingOptions, longest: int
@@ -100,16 +103,20 @@ class Matcher:
 
     def match(self) -> list[Said]:
         """The words that were spoken and the gaps, in order of time."""
-        matched = self._mended(list(self._match(0, len(self.frames), 0, len(self.text.words))), by_force=False)
-        return self._mended(matched, by_force=True) if self.options.strict else matched
+        matched = self._retried(list(self._match(0, len(self.frames), 0, len(self.text.words))), by_force=False)
+        return self._retried(matched, by_force=True) if self.options.strict else matched
 
     def _garbage_scores(self, start: int, end: int, rank: float) -> np.ndarray:
         pieces = (self.frames.between(*piece) for piece in self.frames.speech.pieces(self.longest, start, end))
         held = self.frames.speech.frames_in(_HELD_SECONDS) if self.options.expects_music else 0
         return np.concatenate([garbage_scores(self._plain_model, each, rank, held) for each in pieces])
 
-    def _mended(self, matched: list[Said], by_force: bool) -> list[Said]:
-        """Search again for each run of skipped words, with two words on either side, whose edges may be wrong too."""
+    def _retried(self, matched: list[Said], by_force: bool) -> list[Said]:
+        """Search again for each run of skipped words, against a weaker garbage model.
+
+        The two words on either side are searched with them, since their edges may be wrong too. The new result is kept
+        if it passes `_is_rescued`, or always if `by_force`.
+        """
         count, lenient = len(self.text.words), copy.copy(self)
         placed = [(-1, -1), *((at, said.word) for at, said in enumerate(matched) if said.word != GAP)]
         placed.append((len(matched), count))
@@ -122,13 +129,13 @@ class Matcher:
             end = int(matched[after].bounds[0]) if after < len(matched) else len(self.frames)
             lenient.garbage[start:end] = self._garbage_scores(start, end, self.options.second_rank)
             skipped = sorted(set(range(first + 1, last)) - {word for _, word in placed[low:high]})
-            is_forced = by_force or self._has_excuse(skipped)
+            is_forced = by_force or self._may_fit_badly(skipped)
             found = list((lenient._force if is_forced else lenient._match)(start, end, first + 1, last))
             if by_force or _is_rescued(found, high - low - 1, last - first - 1):
                 mended[before + 1 : after] = [self._against_own_garbage(said, lenient.garbage) for said in found]
         return mended
 
-    def _has_excuse(self, skipped: Sequence[int]) -> bool:
+    def _may_fit_badly(self, skipped: Sequence[int]) -> bool:
         """Whether this is one word that may fit badly although it was said.
 
         Quick speech can leave a short word less time than its states need, and a guessed pronunciation may be wrong.
@@ -167,6 +174,7 @@ class Matcher:
             yield Said(word, phones, bounds[low : high + 1], np.full(len(phones), -np.inf))
 
     def _match(self, start: int, end: int, first: int, last: int, depth: int = 0) -> Iterator[Said]:
+        """Cut a long stretch at its anchors and match each part. One without anchors is searched a piece at a time."""
         is_long = end - start > self.longest or last - first > _MAX_WORDS
         if is_long and last - first >= RUN and depth < _MAX_DEPTH:
             cuts = self._cuts(start, end, first, last, _CAREFUL if depth else _QUICK)
@@ -182,9 +190,8 @@ class Matcher:
                 first = max(first, said.word + 1)
                 yield said
 
-    def _cuts(self, start: int, end: int, first: int, last: int, search: SearchOptions) -> list[tuple[int, int]]:
-        """(frame, position) at the middles of some anchors: pauses where possible, and those around each mismatch."""
-        written = self.text.words[first:last].tolist()
+    def _recognised(self, start: int, end: int, written: Sequence[int], search: SearchOptions) -> list[Said]:
+        """Decode with a language model of the `written` words. Here `Said.word` is a word's id, not its position."""
         lm = estimate([[str(word) for word in written]], _TEXT_LM)
         ids = np.array([int(word) for word in lm.words])
         vocabulary = self.text.vocabulary(ids)
@@ -192,6 +199,12 @@ class Matcher:
         heard: list[Said] = []
         for piece in self.frames.speech.pieces(self.longest, start, end):
             heard += self._words_on(decoder.search(self._scores(*piece)).best_path(), piece[0], vocabulary, ids)
+        return heard
+
+    def _cuts(self, start: int, end: int, first: int, last: int, search: SearchOptions) -> list[tuple[int, int]]:
+        """(frame, position) at the middles of some anchors: pauses where possible, and those around each mismatch."""
+        written = self.text.words[first:last].tolist()
+        heard = self._recognised(start, end, written, search)
         fitting = [each.word if each.margins.sum() > 0 else GAP for each in heard]
         anchors = [(i + RUN // 2, j + RUN // 2) for i, j in agreeing_runs(fitting, written)]
         cuts, latest, pause = list[tuple[int, int]](), start, self.frames.speech.frames_in(_PAUSE_SECONDS)
@@ -200,7 +213,7 @@ class Matcher:
             following = int(heard[anchors[number + 1][0]].bounds[0]) if number + 1 < len(anchors) else end
             next_word = anchors[number + 1][1] if number + 1 < len(anchors) else len(written)
             is_due = following - latest > self.longest // (4 if after - before >= pause else 2)
-            # Hemmed in, a mismatch cannot tempt the search to skip ahead to words that happen to fit it.
+            # Cuts on both sides of a mismatch keep the search from skipping ahead to words that happen to fit it.
             neighbours = anchors[max(number - 1, 0) : number + 2]
             is_by_mismatch = any(abs((other_i - i) - (other_j - j)) >= _MISMATCH for other_i, other_j in neighbours)
             if is_due or is_by_mismatch or not cuts or next_word - j > _MAX_WORDS // 4:
@@ -211,6 +224,7 @@ class Matcher:
     def _search(
         self, start: int, end: int, first: int, last: int, costs: MatchingOptions, may_stop: bool
     ) -> list[Said]:
+        """Plain forced alignment, and then the flexible graph if some run of phones fits badly."""
         positions, scores = np.arange(first, last), self._scores(start, end)
         if len(positions) > _MAX_WORDS:  # far more than can have been said: only those at either end are tried
             positions = np.delete(positions, np.s_[_MAX_WORDS // 2 : -(_MAX_WORDS // 2)])
@@ -222,7 +236,7 @@ class Matcher:
         path = follow(word_chain(len(positions)), _PLAIN) if 0 < len(positions) == last - first else None
         misfit = np.inf if path is None or may_stop else self._worst_misfit(path, start) / _NATS_PER_COST
         if misfit > self._least_cost:
-            # The search is dear, and only a long mismatch can leave the right path far behind words that fit by chance.
+            # A wide beam is slow, and only a long mismatch puts the right path far behind words that fit by chance.
             beam = min(costs.gap_cost + costs.skip_cost + misfit, _FLEXIBLE.align_beam)
             path = follow(_flexible_graph(len(positions), costs, may_stop), replace(_FLEXIBLE, align_beam=beam)) or path
         return [] if path is None else self._words_on(path, start, vocabulary, np.append(positions, GAP))
@@ -236,6 +250,7 @@ class Matcher:
         return ScoresWithGarbage(self.model, self.frames.between(start, end), self.garbage[start:end])
 
     def _margins(self, path: BestPath, start: int) -> np.ndarray:
+        """`Said.margins` for each phone of a path that begins at the frame `start`."""
         garbage = self.garbage[start : start + path.ends[-1]] - _GARBAGE_TRANSITION
         return -path.acoustic - np.diff(np.append(0.0, np.cumsum(garbage, dtype=float))[np.append(0, path.ends)])
 
@@ -258,14 +273,18 @@ class Matcher:
 
 
 def _is_rescued(found: Sequence[Said], had: int, written: int) -> bool:
-    """Some words of any text fit by chance, but only the right text fits whole and leaves no speech over."""
+    """Whether a second try placed nearly all the skipped words of a stretch, and left little speech over.
+
+    The stretch has `written` words, of which the first try `had` some. Some words of any text fit by chance, but only
+    the right text fits whole.
+    """
+    if not all(np.isfinite(said.margins).all() for said in found):  # they were crowded in
+        return False
     in_gaps, in_words = (
         sum(said.bounds[-1] - said.bounds[0] for said in found if (said.word == GAP) == is_gap)
         for is_gap in (True, False)
     )
     is_whole = word_count(found) - had >= _RESCUED_SHARE * (written - had)
-    if not all(np.isfinite(said.margins).all() for said in found):  # they were crowded in
-        return False
     return is_whole and (written - had <= _FEW_WORDS or in_gaps <= _LEFT_OVER_SHARE * in_words)
 
 

@@ -48,15 +48,15 @@ def g2p(model: Path, words: Path, nbest: int, probabilities: bool) -> None:
     from bayesctx.formats.text import read_lines, some
     from bayesctx.g2p.model import G2pModel
 
-    guesser = G2pModel.load(model)
+    trained = G2pModel.load(model)
     rows = [line.split() for _, line in read_lines("/dev/stdin" if str(words) == "-" else words)]
     if crowded := [row[0] for row in rows if len(row) > 1 and not row[1].isdecimal()]:
         log.warning("only the first word of each line is read; more follows %s", some(crowded))
-    guesses = guesser.pronounce_all((row[0] for row in rows), nbest)
+    guesses = trained.pronounce_all((row[0] for row in rows), nbest)
     for entries in guesses.values():
         for entry in entries:
             click.echo(" ".join([entry.word, *[f"{entry.probability:.4g}"] * probabilities, *entry.phones]))
-    if unseen := sorted({letter for word in guesses for letter in guesser.unseen_letters(word)}):
+    if unseen := sorted({letter for word in guesses for letter in trained.unseen_letters(word)}):
         log.warning("the model never saw these characters: %s", some(unseen, 30))
     if failed := [word for word, entries in guesses.items() if not entries]:
         cause = f"there is no guess for {len(failed)} of {len(guesses)} words: {some(failed)}"
