@@ -33,23 +33,6 @@ check_from
 [[ $format =~ ^(same|textgrid|eaf)?$ ]] || die "--format takes same, textgrid or eaf, not '$format'."
 reading=(${tier:+--tier "$tier"} ${language:+--language "$language"} ${speakers:+--speakers "$speakers"})
 
-# From data/train, with its features, and lang to final.
-train_aligner() {
-  if at_stage 3 "monophones"; then
-    if [[ -n $from ]]; then
-      monophones_from_system ${language:+--language "$language"}
-    else
-      bayesctx train-mono data/train lang mono
-    fi
-  fi
-  if at_stage 4 "triphones"; then
-    bayesctx train-tri data/train lang "$first_alignments" tri
-  fi
-  if at_stage 5 "the aligner"; then
-    bayesctx make-aligner data/train lang tri final
-  fi
-}
-
 if at_stage 0 "checks, and the data directory"; then
   given=(--whole ${lexicon:+--lexicon "$lexicon"} ${reading[@]+"${reading[@]}"})
   bayesctx validate "${given[@]}" "$corpus" >&2
@@ -66,7 +49,19 @@ fi
 if at_stage 2 "features"; then
   bayesctx mfcc data/train
 fi
-train_aligner
+if at_stage 3 "monophones"; then
+  if [[ -n $from ]]; then
+    monophones_from_system ${language:+--language "$language"}
+  else
+    bayesctx train-mono data/train lang mono
+  fi
+fi
+if at_stage 4 "triphones"; then
+  bayesctx train-tri data/train lang "$first_alignments" tri
+fi
+if at_stage 5 "the aligner"; then
+  bayesctx make-aligner data/train lang tri final
+fi
 if at_stage 6 "aligning"; then
   bayesctx align ${reading[@]+"${reading[@]}"} ${format:+--format "$format"} final "$corpus" aligned
 fi

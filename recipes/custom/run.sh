@@ -116,9 +116,8 @@ if at_stage 9 "results"; then
   if ! runs_experiment encoder; then
     cat >&2 <<END
 
-For fewer errors, install the extra 'neural' and add --experiments encoder. On two hours of English, a network over a
-pretrained encoder makes a quarter of the triphones' errors. With ten hours or more, --experiments neural also gains,
-and needs no download. See docs/neural.md.
+For fewer errors, install the extra 'neural' and add --experiments encoder, which trains a small network over a
+pretrained encoder. With ten hours or more, --experiments neural also gains, and needs no download. See docs/neural.md.
 END
   fi
 fi
