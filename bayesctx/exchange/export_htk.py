@@ -1,4 +1,9 @@
-"""A model of at most triphone context as HTK's files: the MMF, its tied list and a dictionary."""
+"""A model of at most triphone context as HTK's files: the MMF, its tied list and a dictionary.
+
+The tied list has every cross-word triphone that the lexicon allows. Where the tying asks about a phone's place in its
+word, names end in _B, _I, _E or _S, and the dictionary spells the words so. Silence is ``sil`` and noise ``spn``. There
+is no ``sp``, so the dictionary has each pronunciation with and without ``sil``.
+"""
 
 import logging
 from collections.abc import Iterator, Mapping
@@ -9,6 +14,7 @@ from scipy.special import softmax
 
 from bayesctx.errors import InputError
 from bayesctx.exchange.features import htk_kind
+from bayesctx.exchange.kaldi.phones import SUFFIXES
 from bayesctx.formats.htk_strings import escape
 from bayesctx.formats.mmf import Mmf, MmfModel, MmfState, write_mmf
 from bayesctx.formats.text import some, write_lines
@@ -22,7 +28,6 @@ from bayesctx.model.mixtures import GaussianMixtures
 
 log = logging.getLogger(__name__)
 _FILLER_NAMES = {SILENCE_NAME: "sil", NOISE_NAME: "spn"}
-_PLACE_SUFFIXES = ("_S", "_B", "_I", "_E")  # in the order ALONE, BEGIN, INSIDE, END
 
 
 def htk_phone(name: str) -> str:
@@ -44,7 +49,7 @@ def logical_models(model: AcousticModel, lang: Lang) -> tuple[dict[int, str], di
     windows = np.full((len(triples), WIDTH), SILENCE, np.int16)
     windows[:, CENTRE - 1 : CENTRE + 2] = triples
     paths = [tuple(state for state in path if state != NO_STATE) for path in model.tying.paths(windows).tolist()]
-    for suffixes in (("",) * PLACES, _PLACE_SUFFIXES):
+    for suffixes in (dict.fromkeys(SUFFIXES, ""), SUFFIXES):
         names = {
             phone: htk_phone(model.phones[phone // PLACES]) + (suffixes[phone % PLACES] if is_speech else "")
             for phone, is_speech in zip(used.tolist(), speech, strict=True)

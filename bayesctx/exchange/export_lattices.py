@@ -6,7 +6,6 @@ import numpy as np
 
 from bayesctx.exchange.export_htk import htk_phone
 from bayesctx.features.feature_set import FeatureSet
-from bayesctx.features.front_end import frame_shift
 from bayesctx.formats.slf import SlfLattice, SlfLink, write_slf
 from bayesctx.formats.text import file_stem
 from bayesctx.jobs.stage import Stage, run_stage
@@ -35,7 +34,7 @@ def as_slf(key: str, lattice: Lattice, archive: LatticeArchive, shift: float) ->
 def export_lattices(data: Path, lists: Path, out: Path) -> None:
     """The ``export-lattices`` stage: ``out/ID.lat`` for each utterance."""
     archive = LatticeArchive.open(lists)
-    shift = frame_shift(FeatureSet.open(data).settings)
+    shift = FeatureSet.open(data).frame_shift
 
     def build(stage: Stage) -> None:
         for key, lattice in archive:

@@ -50,15 +50,15 @@ def import_features(source: Path, data_dir: Path, shift_ms: float | None = None)
     def build(stage: Stage) -> None:
         counts: dict[str, int] = {}
         settings: dict[str, Any] = {}
-        digest, is_stated = hashlib.sha256(), set[bool]()
+        digest, stated_shifts = hashlib.sha256(), set[float | None]()
 
         def checked() -> Iterator[tuple[str, np.ndarray]]:
             for key, frames, stated in matrices:
                 if not len(frames):
                     log.warning("%s has no frames, and is skipped.", quoted(key))
                     continue
-                own = external_settings(frames.shape[1], shift_ms or stated or noted)
-                is_stated.add(bool(shift_ms or stated or noted))
+                stated_shifts.add(shift := shift_ms or stated or noted)
+                own = external_settings(frames.shape[1], shift)
                 settings.update(settings or own)
                 if fault := _fault(key in counts, own, settings, frames):
                     raise InputError(f"{quoted(key)} {fault}", source, remedy="Mend it or leave it out.")
@@ -70,7 +70,7 @@ def import_features(source: Path, data_dir: Path, shift_ms: float | None = None)
         written = write_ark(stage.out / "features/imported.ark", checked())
         if not counts:
             raise InputError("there are no features here", source, remedy="Give HTK files, or a Kaldi ark or scp.")
-        if True not in is_stated:
+        if not any(stated_shifts):
             settings = external_settings(settings["dim"], _implied_shift_ms(counts, data_dir))
         name = f"features/imported.{digest.hexdigest()[:8]}.ark"
         (stage.out / "features/imported.ark").rename(stage.out / name)

@@ -1,4 +1,8 @@
-"""Another tool's phone alignments as our own, so that components can be trained on them."""
+"""Another tool's phone alignments as our own, so that components can be trained on them.
+
+Our phones also need their places in words. These come from the suffixes _B, _I, _E and _S, or from the words' own
+times. Failing both, the transcript and the lexicon show where words begin; failing that too, only pauses do.
+"""
 
 import bisect
 import logging
@@ -17,12 +21,11 @@ from bayesctx.corpus.datadir import DataDir
 from bayesctx.errors import InputError
 from bayesctx.exchange.import_nbest import matching_ids
 from bayesctx.features.feature_set import FeatureSet
-from bayesctx.features.front_end import frame_shift
 from bayesctx.formats.text import some
 from bayesctx.formats.timed_phones import TimedPhones, read_timed_phones, timed_phone_files
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
-from bayesctx.lang.phones import FILLERS, NOISE_NAME, PLACES, SILENCE_NAME, place_phones
+from bayesctx.lang.phones import FILLERS, NOISE_NAME, PLACES, SILENCE, SILENCE_NAME, place_phones
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.search.alignments import AlignmentArchive, StateAlignment, write_alignments
 from bayesctx.search.forced import align_phones
@@ -31,7 +34,6 @@ from bayesctx.search.segments import fit_durations
 log = logging.getLogger(__name__)
 _SHORTEST_PAUSE = 3  # frames; a smaller gap is rounding, and goes to the phone beside it
 _DECORATED = re.compile(r"(?:[^-+]+-)?([^-+]+?)(?:_([BIES]))?(?:\+[^-+]+)?")
-_PAUSE = 0  # the number of the silence phone
 
 _Placed = tuple[np.ndarray, np.ndarray]  # position-dependent phones, and the frames at which they end
 
@@ -86,7 +88,7 @@ def on_frames(timed: TimedPhones, labels: Mapping[str, Label], frame_count: int,
     reached, word, is_due = 0, 0, False
 
     def add(phone: int, begins_word: bool | None, end: int) -> None:
-        if tiled and phone == _PAUSE == tiled[-1].phone:
+        if tiled and phone == SILENCE == tiled[-1].phone:
             tiled.pop()
         tiled.append(_Phone(phone, begins_word, end))
 
@@ -99,11 +101,11 @@ def on_frames(timed: TimedPhones, labels: Mapping[str, Label], frame_count: int,
         is_due |= bool(begins_word)
         if end > max(start, reached):
             if start - reached >= _SHORTEST_PAUSE:
-                add(_PAUSE, True, start)
+                add(SILENCE, True, start)
             add(phone, is_due or begins_word, end)
             reached, is_due = end, False
     if frame_count - reached >= _SHORTEST_PAUSE or not tiled:
-        add(_PAUSE, True, frame_count)
+        add(SILENCE, True, frame_count)
     return [*tiled[:-1], tiled[-1]._replace(end=frame_count)]
 
 
@@ -191,7 +193,7 @@ def _place_all(
         remedy = "Give Kaldi's phones.txt with --symbols." if all(map(str.isdecimal, strange)) else remedy
         raise InputError(f"the lexicon lacks the phones {some(strange, 10)}", source, remedy=remedy)
     labels = {name: label for name, label in parsed.items() if label}
-    shift = frame_shift(features.settings)
+    shift = features.frame_shift
     placed, misfits, wordless = {}, [], []
     for key, timed in found.items():
         frame_count = features.frame_counts[key]

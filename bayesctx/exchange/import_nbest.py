@@ -46,7 +46,8 @@ class ImportOptions:
 
     def __post_init__(self) -> None:
         require(0 < self.count <= 100_000, "count", "from 1 to 100,000")
-        require(0 < self.lm_weight < 1e6 and abs(self.word_penalty) < 1e6, "lm_weight", "above 0")
+        require(0 < self.lm_weight < 1e6, "lm_weight", "above 0 and below 1,000,000")
+        require(abs(self.word_penalty) < 1e6, "word_penalty", "between -1,000,000 and 1,000,000")
 
 
 @dataclass(frozen=True)

@@ -4,21 +4,20 @@ Each toolkit has a reader, which gives an `ImportedModel`. The rest is the same 
 model's phones, a graph is built if there is a language model, and the weights are the defaults, since nothing is tuned.
 """
 
-import importlib
 import logging
 import zipfile
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.evaluate.confidence import Calibration
-from bayesctx.features.transforms import Projection
+from bayesctx.exchange.imported_model import ImportedModel
+from bayesctx.exchange.kaldi import importer as kaldi
+from bayesctx.exchange.sphinx import importer as sphinx
 from bayesctx.formats.text import some
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.jobs.stage import Stage, run_stage
@@ -27,7 +26,6 @@ from bayesctx.lang.lexicon import Entry, LexiconOptions, read_lexicon
 from bayesctx.lang.spelling import TextOptions
 from bayesctx.lattice.lattice import Weights
 from bayesctx.lm.ngram import NgramModel
-from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.rescore.settings import Candidates, Settings
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.parts import LANG, Parts
@@ -36,32 +34,9 @@ from bayesctx.train.adaptation.fmllr import FmllrOptions
 
 log = logging.getLogger(__name__)
 
-# A file that marks a toolkit's folder -> the module, in this package, whose `read_model(source, config)` reads it.
-_KALDI, _SPHINX = "kaldi.importer", "sphinx.importer"
-_READERS = {"final.mdl": _KALDI, "mdef": _SPHINX, "feat.params": _SPHINX}
+# A file that marks a toolkit's folder, and the function that reads such a folder.
+_READERS = {"final.mdl": kaldi.read_model, "mdef": sphinx.read_model, "feat.params": sphinx.read_model}
 _TABLES = ("lexicon", "text", "graph", "decode", "adapt", "fmllr")
-
-
-@dataclass(frozen=True)
-class ImportedModel:
-    """What a reader makes of another toolkit's files.
-
-    `model.phones` are in the order that `Lang` gives them: silence, spoken noise, then the rest sorted.
-    """
-
-    toolkit: str  # such as "Kaldi"
-    files: Sequence[Path]  # all that was read
-    model: AcousticModel
-    projection: Projection | None = None
-    first_pass: AcousticModel | None = None  # of unadapted frames, if `model` is speaker-adaptive; needs `projection`
-    lexicon: Path | None = None  # the source's own, which is used if the user gives none
-    entries: Sequence[Entry] = ()  # or the same already read, in the model's phones
-    fillers: Sequence[Entry] = ()  # words for silence and noise, which join any lexicon
-    silence_phones: Sequence[str] = ()  # the toolkit's names for these two in a lexicon, beside those of conf/
-    noise_phones: Sequence[str] = ()
-    usual_mean: np.ndarray | None = None  # (statics,) of the training speech before normalisation
-    # By table, the values that suit this model better than those of conf/. The user's own settings still win.
-    defaults: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def import_system(source: Path, out: Path, lexicon: Path | None, lm: Path | None, config: Config) -> None:
@@ -69,7 +44,7 @@ def import_system(source: Path, out: Path, lexicon: Path | None, lm: Path | None
     given = [path for path in (source, lexicon, lm) if path]
     if any(out.resolve() in (each.resolve(), *each.resolve().parents) for each in given):
         raise InputError("the system would be written among its own sources", out, remedy="Choose a new folder.")
-    imported = read_source(source, config)
+    imported = read_source(source)
     lexicon = lexicon or imported.lexicon
     if not lexicon and not imported.entries:
         remedy = "Give the lexicon that it was trained with, or another in the same phones, as --lexicon FILE."
@@ -90,12 +65,12 @@ def import_system(source: Path, out: Path, lexicon: Path | None, lm: Path | None
     )
 
 
-def read_source(source: Path, config: Config) -> ImportedModel:
+def read_source(source: Path) -> ImportedModel:
     """Read a model with the reader that its files call for. A zip archive is the Montreal Forced Aligner's."""
     if source.is_dir():
-        reader = next((module for name, module in _READERS.items() if (source / name).is_file()), None)
+        reader = next((read for name, read in _READERS.items() if (source / name).is_file()), None)
     else:
-        reader = _KALDI if source.suffix.lower() == ".zip" or zipfile.is_zipfile(source) else None
+        reader = kaldi.read_model if source.suffix.lower() == ".zip" or zipfile.is_zipfile(source) else None
     if not reader:
         near = [source] if source.is_file() else sorted(source.glob("*/*"))
         homes = [str(each.parent) for each in near if each.name in _READERS]
@@ -103,15 +78,16 @@ def read_source(source: Path, config: Config) -> ImportedModel:
         raise InputError(
             "this is no model that can be imported", source, remedy=f"Give {homes[0]}." if homes else remedy
         )
-    return importlib.import_module(f"bayesctx.exchange.{reader}").read_model(source, config)
+    return reader(source)
 
 
 def write_system(
     imported: ImportedModel, lexicon: Path | None, lm: NgramModel | None, folder: Path, config: Config
 ) -> None:
-    """Fill an empty folder."""
+    """Write the files of a finished system into an empty folder."""
 
     def options(table: str, kind: Any) -> Any:
+        """The user's own settings come first, then the model's defaults, then those of conf/."""
         own = imported.defaults.get(table, {})
         return config.build(table, kind, **{key: own[key] for key in own.keys() - config.given(table).keys()})
 
@@ -124,10 +100,8 @@ def write_system(
     graph = DecodingGraph.build(lang, lm, model, graph_options) if lm else None
     weights = Weights(decode.lm_weight, graph_options.word_penalty)
     settings = Settings(Candidates(weights, 0), None, weights, bool(lm), 1.0, Calibration())
-    parts = Parts(
-        imported.toolkit.lower(), model, graph, graph_options, decode, settings, {}, imported.projection, None
-    )
-    replace(parts, adaptation=adaptation, usual_mean=imported.usual_mean).save(folder)
+    name, projection, mean = imported.toolkit.lower(), imported.projection, imported.usual_mean
+    Parts(name, model, graph, graph_options, decode, settings, {}, projection, adaptation, usual_mean=mean).save(folder)
     lang.save(folder / LANG)
     Parts.load(folder)  # Loading checks every array, so a source's damage is found now rather than at first use.
 

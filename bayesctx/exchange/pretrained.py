@@ -13,6 +13,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,7 @@ class System(system.System):
     One object serves one thread at a time.
     """
 
-    _has_graph_to_come = False
+    _awaits_graph = False
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str], settings: Mapping[str, Mapping[str, Any]] | None = None) -> "System":
@@ -46,15 +47,15 @@ class System(system.System):
         `settings` override ``conf/``, as in ``{"audio": {"channel": "0"}}``.
         """
         loaded = cls(system_folder(Path(folder), recognises=False), Config.load().override(settings or {}))
-        loaded._has_graph_to_come = is_pretrained(Path(folder))
+        loaded._awaits_graph = is_pretrained(Path(folder))
         return loaded
 
     def prepare_to_recognise(self) -> None:
         """``en-us`` gets its language model only now, so that aligning never waits for it."""
-        if self._has_graph_to_come:
+        if self._awaits_graph:
             # The other folder has the same model and lexicon, so an aligner that is already made stays right.
             super().__init__(_en_us(recognises=True), self._config)
-            self._has_graph_to_come = False
+            self._awaits_graph = False
         super().prepare_to_recognise()
 
 
@@ -95,19 +96,17 @@ def _en_us(recognises: bool) -> Path:
     source, lm = lexicon.with_name(EN_US), lexicon.with_name(f"{EN_US}.lm.bin")
 
     def build(stage: Stage) -> None:
-        from dataclasses import replace
-
         from bayesctx.exchange.import_system import read_source, write_system
         from bayesctx.lm.ngram import NgramModel
 
         log.info("Preparing %s for %s. This is done once.", EN_US, "transcribing" if recognises else "aligning")
         config = Config.load().override({"text": {"language": "en"}})  # The user's own settings apply when it runs.
-        imported = replace(read_source(source, config), toolkit=EN_US)
+        imported = replace(read_source(source), toolkit=EN_US)
         write_system(imported, lexicon, NgramModel.read(lm) if recognises else None, stage.out, config)
         if (source / "README").is_file():  # Its licence asks that copies keep this notice.
             shutil.copyfile(source / "README", stage.out / "LICENSE")
 
-    inputs = [source, lexicon, *[lm] * recognises]
+    inputs = [source, lexicon, lm] if recognises else [source, lexicon]
     make = functools.partial(run_stage, "import-system", inputs=inputs, options={}, build=build, revision=_REVISION)
     return _cached(EN_US if recognises else f"{EN_US}-aligner", make)
 
@@ -131,6 +130,7 @@ def _cached(name: str, make: Callable[[Path], None]) -> Path:
 
 
 def _is_news(record: logging.LogRecord) -> bool:
+    """The user did not ask for these stages, so they stay quiet when they have nothing to do."""
     return not record.getMessage().endswith("is up to date.")
 
 

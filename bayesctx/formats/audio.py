@@ -1,4 +1,9 @@
-"""Audio files of any common kind, as mono float32 samples on the 16-bit scale."""
+"""Audio files of any common kind, as mono float32 samples on the 16-bit scale.
+
+Audio is read in blocks, so its length has no limit. SPHERE is held whole, at two bytes a sample, and so are the bytes
+of an MP3 file and of a command's output. A phone recording or a video is decoded into a temporary file each time that
+it is opened.
+"""
 
 import io
 import re
@@ -218,7 +223,7 @@ def _open_sound(
 
 def _with_true_length(file: BinaryIO, opening: bytes, name: str, damaged: Report) -> Any:
     """What soundfile should open, so that it finds all the samples and expects no more."""
-    if opening.startswith(b"OggS") and not _has_last_ogg_page(file):
+    if opening.startswith(b"OggS") and not audio_lengths.has_last_ogg_page(file):
         damaged(cut_short(name, "its last page is missing"))
     if mp3.may_be_mp3(opening):
         file.seek(0)
@@ -314,20 +319,8 @@ def _raw_layout(name: str, raw: RawFormat | None) -> dict[str, str | int]:
     }
 
 
-def _has_last_ogg_page(file: BinaryIO) -> bool:
-    """Ogg claims no length, but its last page is flagged as such."""
-    file.seek(max(file.seek(0, io.SEEK_END) - (1 << 16), 0))
-    tail = file.read()
-    at = len(tail)
-    while (at := tail.rfind(b"OggS\0", 0, at)) >= 0:
-        if at + 27 <= len(tail) and tail[at + 5] & 4:
-            body = at + 27 + tail[at + 26]
-            if body + sum(tail[at + 27 : body]) <= len(tail):
-                return True
-    return False
-
-
 def resampled(blocks: Iterator[np.ndarray], source_rate: int, rate: int) -> Iterator[np.ndarray]:
+    """One signal's blocks of mono float32 samples, at another rate."""
     import soxr
 
     stream = soxr.ResampleStream(source_rate, rate, 1, dtype="float32")

@@ -97,6 +97,19 @@ def corrected_size(file: BinaryIO, name: str, damaged: Report) -> Patch | None:
     return Patch(field.at, held.to_bytes(field.width, field.order))
 
 
+def has_last_ogg_page(file: BinaryIO) -> bool:
+    """Ogg claims no length, but its last page is flagged as such."""
+    file.seek(max(file.seek(0, io.SEEK_END) - (1 << 16), 0))
+    tail = file.read()
+    at = len(tail)
+    while (at := tail.rfind(b"OggS\0", 0, at)) >= 0:
+        if at + 27 <= len(tail) and tail[at + 5] & 4:
+            body = at + 27 + tail[at + 26]
+            if body + sum(tail[at + 27 : body]) <= len(tail):
+                return True
+    return False
+
+
 def is_unfinished_flac(opening: bytes) -> bool:
     """Whether the encoder never came back to a FLAC header, to give the count of samples and their MD5 digest."""
     if not opening.startswith(b"fLaC") or len(opening) < 42:

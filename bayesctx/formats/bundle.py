@@ -3,6 +3,9 @@
 A bundle is an uncompressed ``.npz``, so ``numpy.load`` opens it. Its arrays start on 64-byte boundaries, so we map
 them into memory and workers share them. The same content always gives the same bytes.
 
+Where a bundle holds many utterances, `ragged.stack_records` has laid their arrays end to end, and each array NAME has
+its offsets in NAME_at.
+
 Reading verifies the zip's checksums, which show accidents. A kind of file that people pass around also has a `check`
 of its content, written with `schema.py`, which holds against a file whose checksums are right.
 """
@@ -16,6 +19,7 @@ import os
 import struct
 import tokenize
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -26,6 +30,7 @@ from zlib_ng.zlib_ng import crc32  # several times as fast as zlib's
 
 from bayesctx.errors import InputError, NewerFileError
 from bayesctx.formats.schema import check_json, naming_damage
+from bayesctx.formats.text import written_aside
 
 _META = "meta.json"
 _ALIGNMENT = 64
@@ -36,7 +41,7 @@ _PADDING_FIELD = 0xD935
 _LOCAL_HEADER_MARK = b"PK\x03\x04"
 # What zipfile, json and numpy raise on damaged bytes.
 _UNREADABLE = (
-    *(zipfile.BadZipFile, struct.error, tokenize.TokenError),
+    *(zipfile.BadZipFile, zlib.error, struct.error, tokenize.TokenError),
     *(LookupError, ValueError, TypeError, OverflowError, EOFError, RuntimeError, SyntaxError),
 )
 
@@ -75,18 +80,11 @@ class BundleFormat:
     def write(self, path: Path, arrays: Mapping[str, np.ndarray], meta: Mapping[str, Any] | None = None) -> None:
         """Write beside `path`, then rename."""
         header = {"kind": self.kind, "version": self.version, "meta": dict(meta or {})}
-        aside = path.with_name(f".{path.name}.{os.getpid()}.part")
-        try:
-            with open(aside, "wb") as file, zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_META), json.dumps(header, sort_keys=True))
-                for name, array in arrays.items():
-                    with archive.open(_aligned_entry(f"{name}.npy", file.tell()), "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
-            os.replace(aside, path)
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(path)) from error
-        finally:
-            aside.unlink(missing_ok=True)
+        with written_aside(path) as aside, open(aside, "wb") as file, zipfile.ZipFile(file, "w") as archive:
+            archive.writestr(zipfile.ZipInfo(_META), json.dumps(header, sort_keys=True))
+            for name, array in arrays.items():
+                with archive.open(_aligned_entry(f"{name}.npy", file.tell()), "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
 
     def read(self, path: Path, *, checksums: bool = True) -> Bundle:
         """Map the file into memory; refuse another kind, a newer version or damage by name.
@@ -122,6 +120,18 @@ class BundleFormat:
             cause = f"this {self.kind} file has version {header['version']}; this release reads up to {self.version}"
             raise NewerFileError(cause, path, remedy="Upgrade bayesctx.")
         check_json(header, {"meta": dict[str, Any]})
+
+
+def read_header(path: Path) -> dict[str, Any] | None:
+    """The ``kind``, ``version`` and ``meta`` of a bundle of any kind. None for a zip file of another sort."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            header = json.loads(archive.read(_META)) if _META in archive.namelist() else None
+    except _UNREADABLE as error:
+        remedy = "Copy it again, or run the stage that wrote it."
+        raise InputError(f"this file is damaged or cut short ({error})", path, remedy=remedy) from None
+    is_ours = isinstance(header, dict) and type(header.get("kind")) is str and type(header.get("version")) is int
+    return header if is_ours else None
 
 
 def file_identity(status: os.stat_result) -> tuple[int, ...]:

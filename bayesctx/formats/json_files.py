@@ -25,6 +25,6 @@ def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
     if not isinstance(stored, dict) or stored.get("kind") != kind or type(stored.get("version")) is not int:
         raise InputError(f"this is not a file of {kind}", path, remedy=remedy)
     if stored["version"] > version:
-        cause = f"these {kind} have version {stored['version']}; this release reads up to {version}"
+        cause = f"this file of {kind} has version {stored['version']}; this release reads up to {version}"
         raise NewerFileError(cause, path, remedy="Upgrade bayesctx.")
     return stored

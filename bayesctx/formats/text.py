@@ -1,6 +1,7 @@
 """The one text reader and writer: compression, encodings and line ends are dealt with here."""
 
 import codecs
+import importlib
 import io
 import itertools
 import math
@@ -216,10 +217,14 @@ def _unpacker(head: bytes) -> Callable[[BinaryIO], BinaryIO] | None:
     if head.startswith(b"\x1f\x9d"):
         return _uncompressed
     if head.startswith(b"\x1f\x8b"):
-        return __import__("gzip").open
-    if head.startswith(b"BZh") and head[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
-        return __import__("bz2").open
-    return __import__("lzma").open if head.startswith(b"\xfd7zXZ\0") else None
+        module = "gzip"
+    elif head.startswith(b"BZh") and head[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
+        module = "bz2"
+    elif head.startswith(b"\xfd7zXZ\0"):
+        module = "lzma"
+    else:
+        return None
+    return importlib.import_module(module).open  # Some builds of Python lack the last two, so each is imported late.
 
 
 def _wide_encoding(data: bytes) -> str | None:

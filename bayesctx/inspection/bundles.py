@@ -3,17 +3,15 @@
 Any other kind, and any later version, is described by its fields and the shapes of its arrays.
 """
 
-import json
-import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bayesctx.errors import InputError, NewerFileError
+from bayesctx.errors import NewerFileError
 from bayesctx.features.transforms import Transforms
-from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.formats.bundle import BundleFormat, array_fields, read_header
 from bayesctx.g2p.model import G2pModel
 from bayesctx.graph.decoding_graph import GRAPH_FILE, DecodingGraph
 from bayesctx.inspection.facts import Facts, Inline
@@ -27,18 +25,6 @@ from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.neural.trunk import TRUNK_FILE, Trunk
 from bayesctx.search.alignments import AlignmentArchive, StateAlignment, read_alignments
-
-
-def bundle_header(path: Path) -> dict[str, Any] | None:
-    """The kind, version and fields of a bundle. None for a zip file of another sort."""
-    try:
-        with zipfile.ZipFile(path) as archive:
-            header = json.loads(archive.read("meta.json")) if "meta.json" in archive.namelist() else None
-    except (zipfile.BadZipFile, ValueError, RuntimeError, EOFError) as error:
-        remedy = "Copy it again, or run the stage that wrote it."
-        raise InputError(f"this file is damaged or cut short ({error})", path, remedy=remedy) from None
-    is_ours = isinstance(header, dict) and type(header.get("kind")) is str and type(header.get("version")) is int
-    return header if is_ours else None
 
 
 def bundle_facts(path: Path, header: dict[str, Any], *, arrays: bool = False) -> Facts:
@@ -159,7 +145,7 @@ def _lattice_index(path: Path, _: Any) -> Facts:
     facts |= {"pruned or ranked with": Inline(vars(archive.weights))}
     present = [part for part in archive.parts if part.exists()]
     facts |= _parts(archive.parts, present)
-    if present and (bundle_header(present[0]) or {}).get("kind") != "lattices":  # they have been expanded for scoring
+    if present and (read_header(present[0]) or {}).get("kind") != "lattices":  # they have been expanded for scoring
         return facts | {"utterances": sum(map(len, archive.part_ids))}
     return facts | _lattices((each for part in present for each in read_lattices(part).values()), archive.is_nbest)
 

@@ -6,13 +6,15 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from bayesctx.errors import InputError
-from bayesctx.formats.audio import audio_info
+from bayesctx.exchange.features import HTK_SUFFIXES
+from bayesctx.formats.audio import AUDIO_SUFFIXES, RAW_SUFFIXES, audio_info
+from bayesctx.formats.bundle import read_header
 from bayesctx.formats.htk_features import read_htk_features
 from bayesctx.formats.kaldi import MatrixReader, read_scp
 from bayesctx.formats.spans import read_ctm
 from bayesctx.formats.text import read_lines, read_text, tsv_cells
 from bayesctx.formats.textgrid import read_whole_textgrid
-from bayesctx.inspection.bundles import bundle_facts, bundle_header, fields_of
+from bayesctx.inspection.bundles import bundle_facts, fields_of
 from bayesctx.inspection.facts import Facts, Inline
 
 _BLOCK_BYTES = 1 << 20
@@ -38,7 +40,7 @@ def kind_of_file(path: Path) -> str:
 
 def _header(path: Path) -> Facts | None:
     with open(path, "rb") as file:
-        return bundle_header(path) if file.read(4) == b"PK\x03\x04" or path.suffix == ".npz" else None
+        return read_header(path) if file.read(4) == b"PK\x03\x04" or path.suffix == ".npz" else None
 
 
 def _by_name(path: Path) -> tuple[str, Callable[[Path], Facts]]:
@@ -49,9 +51,9 @@ def _by_name(path: Path) -> tuple[str, Callable[[Path], Facts]]:
 
 
 def _json(path: Path) -> Facts:
-    text = read_text(path)
+    text = read_text(path).strip()
     try:
-        content, end = json.JSONDecoder().raw_decode(text := text.strip())
+        content, end = json.JSONDecoder().raw_decode(text)
     except (ValueError, RecursionError) as error:
         remedy = "Copy it again, or run the stage that wrote it."
         raise InputError("this is not whole JSON", path, getattr(error, "lineno", None), remedy) from None
@@ -150,14 +152,15 @@ _NAMES: list[tuple[str, str, Callable[[Path], Facts]]] = [
     ("lexicon.txt dict guessed_words.txt", "pronunciations", _lines),
     ("phones.txt", "list of phones", _lines),
     ("*.ark", "Kaldi archive", _archive),
-    ("*.mfc *.htk *.plp *.fbk", "HTK features", _htk),
-    ("*.wav *.flac *.sph *.ogg *.opus *.mp3", "audio", _audio),
+    (" ".join(f"*{suffix}" for suffix in HTK_SUFFIXES), "HTK features", _htk),
+    (" ".join(f"*{suffix}" for suffix in RAW_SUFFIXES), "audio without a header", lambda _: {}),
+    (" ".join(f"*{suffix}" for suffix in AUDIO_SUFFIXES), "audio", _audio),
     ("*.ctm", "timed words or phones (CTM)", _ctm),
     ("*.textgrid", "Praat TextGrid", _textgrid),
     ("*.eaf", "ELAN annotations", _lines),
     ("*.rttm", "who spoke when (RTTM)", _lines),
     ("*.safetensors", "weights of a pretrained model", lambda _: {}),
-    ("*.srt", "subtitles", _lines),
+    ("*.srt *.vtt", "subtitles", _lines),
     ("*.trn", "transcripts for sclite", _lines),
     ("*.arpa *.arpa.gz", "ARPA language model", _lines),
     ("*.lat *.slf", "HTK lattice", _lines),

@@ -68,6 +68,9 @@ def _names(sources: Sequence[Source]) -> str:
 def _tables(options: dict[str, Any], name: str = "") -> Iterator[tuple[str, Any]]:
     """Nested options, with a line for each table."""
     plain = {key: value for key, value in options.items() if not isinstance(value, dict)}
-    yield from ([(name, Inline(plain))] if plain else []) if name else plain.items()
+    if not name:
+        yield from plain.items()
+    elif plain:
+        yield name, Inline(plain)
     for key in (key for key in options if key not in plain):
         yield from _tables(options[key], f"{name}.{key}" if name else key)

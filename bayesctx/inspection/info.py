@@ -73,12 +73,15 @@ def _folder_facts(folder: Path, arrays: bool) -> Facts:
     """A file that cannot be read is listed under ``unreadable``, and does not keep the rest from being described."""
     kind, unreadable = _kind_of_folder(folder), dict[str, str]()
     facts: Facts = {"kind": kind}
-    stored = [folder / name for name in _SYSTEM_FILES] if kind == _SYSTEM else _stored_files(folder)
-    summary = {_SYSTEM: _system, _WORK: _work, _DATA: _data}.get(kind)
-    for path in [*([folder] if summary else []), *(path for path in stored if path.is_file())]:
-        name = str(path.relative_to(folder))
+    if summary := {_SYSTEM: _system, _WORK: _work, _DATA: _data}.get(kind):
         try:
-            facts |= summary(folder) if summary and path == folder else {name: file_facts(path, arrays=arrays)}
+            facts |= summary(folder)
+        except InputError as error:
+            unreadable["."] = str(error)
+    for name in _SYSTEM_FILES if kind == _SYSTEM else _stored_files(folder):
+        try:
+            if (folder / name).is_file():
+                facts[name] = file_facts(folder / name, arrays=arrays)
         except InputError as error:
             unreadable[name] = str(error)
     unfinished = sorted(path.stem for path in (folder / STATE).glob("*.work"))
@@ -90,14 +93,15 @@ def _kind_of_folder(folder: Path) -> str:
     return next((kind for pattern, kind in _MARKS.items() if next(folder.glob(pattern), None)), "folder")
 
 
-def _stored_files(folder: Path) -> list[Path]:
+def _stored_files(folder: Path) -> list[str]:
     """The bundles and JSON files to describe with their folder, its main one first. An index speaks for its parts."""
     found = []
     for suffix in (".npz", ".json"):
-        paths = [path for path in sorted(folder.glob(f"[!.]*{suffix}")) if not _PART_NUMBER.search(path.name)]
-        found += [path for path in paths if path.name != "features.json"] if len(paths) <= _MOST_ALIKE else []
+        names = sorted(path.name for path in folder.glob(f"[!.]*{suffix}") if not _PART_NUMBER.search(path.name))
+        if len(names) <= _MOST_ALIKE:
+            found += [name for name in names if name != "features.json"]
     order = {name: number for number, name in enumerate(_MARKS)}
-    return sorted(found, key=lambda path: order.get(path.name, len(order)))
+    return sorted(found, key=lambda name: order.get(name, len(order)))
 
 
 def _system(folder: Path) -> Facts:

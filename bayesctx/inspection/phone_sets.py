@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bayesctx.exchange.kaldi.phones import SUFFIXES
 from bayesctx.lang.phones import FILLERS, PLACES
 from bayesctx.model.context import Context
 
 HIDDEN_NAME = "<unseen>"  # a phone beyond the context's reach into the next word
 _PLACE_NAMES = "a whole word", "word-initial", "word-internal", "word-final"
-_PLACE_MARKS = "SBIE"  # as in Kaldi
 
 
 def placed_name(phone: int, names: Sequence[str]) -> str:
     """A position-dependent phone, such as ``AH_B``. Silence and noise go without a mark."""
     base, place = divmod(phone, PLACES)
-    return names[base] if base < FILLERS else f"{names[base]}_{_PLACE_MARKS[place]}"
+    return names[base] if base < FILLERS else names[base] + SUFFIXES[place]
 
 
 def offset_name(offset: int) -> str:
@@ -53,5 +53,5 @@ def question_text(offset: int, members: np.ndarray, possible: np.ndarray, names:
         return f"{offset_name(offset)} {among(yes_phones, yes_phones | no_phones, [*names, HIDDEN_NAME])}?"
     if not (yes_grid.any(axis=0) & no_grid.any(axis=0)).any() and not yes[-1]:
         return f"{offset_name(offset)} is {places_text(yes_grid.any(axis=0))}?"
-    placed = [f"{name}_{mark}" for name in names for mark in _PLACE_MARKS]
+    placed = [name + SUFFIXES[place] for name in names for place in range(PLACES)]
     return f"{offset_name(offset)} {among(members, possible, [*placed, HIDDEN_NAME])}?"

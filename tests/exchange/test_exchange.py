@@ -10,6 +10,8 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 from bayesctx.corpus.datadir import read_transcripts
+from bayesctx.errors import InputError
+from bayesctx.exchange.import_nbest import ImportOptions
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.hypotheses import read_hypotheses
 from bayesctx.formats.mmf import read_mmf
@@ -157,6 +159,11 @@ def test_refusals(bring, tiny_work, tmp_path, name, text, message):
     (tmp_path / "folder").mkdir()
     (tmp_path / name).write_text(text)
     assert message in bring(tmp_path / name.split("/")[0], "--lm", tiny_work / "lm", status=1)
+
+
+def test_a_wild_word_penalty_is_refused_by_its_own_name():
+    with pytest.raises(InputError, match=r"word.penalty"):
+        ImportOptions(count=10, their_scores=True, lm_weight=10.0, word_penalty=1e9)
 
 
 def test_real_lists_of_other_decoders(shared):

@@ -14,7 +14,6 @@ from sphinx_models import NAMES, STATES, write_array, write_model
 from tiny import RATE, WORDS, speak
 
 from bayesctx import InputError, System
-from bayesctx.config import Config
 from bayesctx.exchange.import_system import read_source
 from bayesctx.exchange.sphinx.feat_params import FeatParams
 from bayesctx.features.front_end import front_end_of
@@ -44,7 +43,7 @@ KINDS = {
 
 
 def read(folder):
-    return read_source(folder, Config.load())
+    return read_source(folder)
 
 
 def decoder_of(folder, scratch, phones, **settings):

@@ -3,10 +3,12 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 
 from bayesctx.formats.bundle import BundleFormat
 from bayesctx.inspection.facts import fact_lines, size_text
@@ -97,6 +99,21 @@ def test_a_damaged_file_is_named_and_the_rest_of_its_folder_described(tiny_work,
         assert status == 1 and name in said and "Copy it again" in said
     status, out, said = cli("info", tmp_path)
     assert status == 1 and "model.npz" in said and "settings.json" in said and "pronunciations" in out
+
+
+def test_a_damaged_compressed_zip_is_named(tmp_path, cli):
+    with zipfile.ZipFile(path := tmp_path / "model.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("meta.json", "{}" * 100)
+    path.write_bytes(path.read_bytes()[:39] + b"\xff" + path.read_bytes()[40:])  # the first byte after its header
+    status, _, said = cli("info", path)
+    assert status == 1 and "model.zip: this file is damaged" in said
+
+
+def test_every_kind_of_audio_that_is_read_is_described(tmp_path):
+    soundfile.write(tmp_path / "a.aiff", np.zeros(4000), 8000)
+    (tmp_path / "a.raw").write_bytes(bytes(100))
+    assert describe(tmp_path / "a.aiff")["seconds"] == 0.5
+    assert describe(tmp_path / "a.raw")["kind"] == "audio without a header"
 
 
 @pytest.mark.slow

@@ -18,7 +18,6 @@ import numpy as np
 import sphinx_models
 
 from bayesctx.align.boundary_model import BoundaryModel
-from bayesctx.config import Config
 from bayesctx.corpus.datadir import Utterance, write_data_dir
 from bayesctx.corpus.scoring_settings import ScoringSettings
 from bayesctx.evaluate.confidence import Calibration
@@ -266,7 +265,7 @@ def write_other_models(out, scratch):
     for name in ("sphinx", "sphinx-skips"):
         sphinx_models.write_model(scratch / name, "ptm", skips=name != "sphinx")
     for name in ("kaldi", "sphinx", "sphinx-skips"):
-        read_source(scratch / name, Config.load()).model.save(home / f"{name}.npz")
+        read_source(scratch / name).model.save(home / f"{name}.npz")
     model = AcousticModel.load(out / "final/model")
     variables, keys = variable_tables([(Term("phone", 1),)], np.zeros(4, int)), np.array([2 << 24 | 6])
     effects = variables, keys, numbers(1, int(np.diff(model.outputs.offsets).max())), variables, keys, numbers(1, 2)

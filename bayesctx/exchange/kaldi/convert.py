@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesctx.errors import InputError
+from bayesctx.exchange.imported_model import SAME_MODEL
 from bayesctx.exchange.kaldi.objects import PDF_CLASS, KaldiModel, KaldiTree, Question, Topology
 from bayesctx.formats.schema import expect
 from bayesctx.formats.text import quoted
@@ -151,7 +152,7 @@ class Conversion:
             members = tuple(sorted({(at, pdf) for at, tree in trees.items() for pdf in _pdfs(tree)}))
             if not all(any((number, *member) in model.transitions for number in own) for member in members):
                 cause = f"this tree gives {quoted(name)} a state that final.mdl lacks"
-                raise InputError(cause, remedy="Check that the model's files belong together.")
+                raise InputError(cause, remedy=SAME_MODEL)
             state = State(topology, position, members, phone if phone < FILLERS else None)
             is_pooled = phone < FILLERS or len(hmm_states) > 1  # Our silence and noise see no neighbours.
             roots.append(self._leaf(state, own) if is_pooled else self._node(trees[hmm_states[0]], state, own))

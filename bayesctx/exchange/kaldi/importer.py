@@ -2,13 +2,11 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from bayesctx.config import Config
 from bayesctx.errors import InputError
-from bayesctx.exchange.import_system import ImportedModel
+from bayesctx.exchange.imported_model import SAME_MODEL, ImportedModel
 from bayesctx.exchange.kaldi import folder, mfa
 from bayesctx.exchange.kaldi.convert import Conversion
 from bayesctx.exchange.kaldi.description import Description, lacking
@@ -23,10 +21,10 @@ _FIRST_PASS = "final.alimdl"
 _PITCH_COLUMNS = (1, 2, 3, 4)  # as many as compute-kaldi-pitch-feats can add
 _WIDEST_SPLICE = 30  # frames on either side
 # Some 40 features have a wider range of log-likelihoods than the 25 for which conf/ is set.
-_SEARCH = {"decode": {"lm_weight": 12.0}}
+_LM_WEIGHT = 12.0
 
 
-def read_model(source: Path, config: Config) -> ImportedModel:
+def read_model(source: Path) -> ImportedModel:
     """`source` is a folder or a zip archive; it is MFA's if it has MFA's description."""
     files = ModelFiles(source)
     kaldi, tree = files.parsed(MODEL, read_gmm), files.parsed("tree", read_tree)
@@ -57,7 +55,6 @@ def read_model(source: Path, config: Config) -> ImportedModel:
                     raise InputError(f"its states are not those of {MODEL}", remedy="Copy both from the same folder.")
                 outputs, self_loop = conversion.mixtures(other), conversion.self_loops(other)
             first_pass = replace(first_pass, outputs=outputs, self_loop=self_loop)
-    defaults: dict[str, dict[str, Any]] = {"lexicon": {"pause_probability": about.pause_probability}, **_SEARCH}
     return ImportedModel(
         about.toolkit,
         files.paths,
@@ -67,7 +64,7 @@ def read_model(source: Path, config: Config) -> ImportedModel:
         entries=about.entries,
         silence_phones=(about.phones.silence, *about.phones.unused),
         noise_phones=(about.phones.noise,) if about.phones.noise else (),
-        defaults=defaults,
+        defaults={"lexicon": {"pause_probability": about.pause_probability}, "decode": {"lm_weight": _LM_WEIGHT}},
     )
 
 
@@ -79,7 +76,7 @@ def _features(files: ModelFiles, about: Description, dim: int) -> tuple[KaldiFro
         lda, (left, right) = files.parsed(about.lda, read_matrix), about.splice
         if not 0 <= min(left, right) <= max(left, right) <= _WIDEST_SPLICE or len(lda) != dim:
             cause = f"this matrix has {len(lda)} rows for frames {-left} to {right}, and {MODEL} takes {dim} features"
-            raise InputError(cause, remedy="Check that the model's files belong together.")
+            raise InputError(cause, remedy=SAME_MODEL)
         reach, inputs = max(left, right), statics * (left + 1 + right)
         has_offset = lda.shape[1] == inputs + 1 or (left + right > 0 and lda.shape[1] % (left + 1 + right) == 1)
         _check_statics(lda.shape[1] - has_offset, left + 1 + right, statics)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from bayesctx.errors import InputError
+from bayesctx.exchange.imported_model import SAME_MODEL
 from bayesctx.formats.text import quoted, some
 from bayesctx.lang.lang import MAX_PHONE_SET
 from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, NOISE_NAME, PLACES, SILENCE_NAME
@@ -42,7 +43,7 @@ class PhoneTable:
                 numbers += map(self.numbers.__getitem__, placed)
             else:
                 cause = f"the filler {quoted(name)} is not among the phones ({some(sorted(set(bare.values())))})"
-                raise InputError(cause, remedy="Check that the model's files belong together.")
+                raise InputError(cause, remedy=SAME_MODEL)
         return numbers
 
 
@@ -75,5 +76,5 @@ def modelled(symbols: Mapping[str, int], numbers: set[int]) -> dict[str, int]:
     named = {unicodedata.normalize("NFC", name): number for name, number in symbols.items() if number in numbers}
     if others or sorted(named.values()) != sorted(numbers):
         cause = f"it names {len(named) + len(others)} phones, which are not the {len(numbers)} of final.mdl"
-        raise InputError(cause, remedy="Check that the model's files belong together.")
+        raise InputError(cause, remedy=SAME_MODEL)
     return named

@@ -35,7 +35,7 @@ _UNNEEDED = {
 }
 # Digital silence would give cepstra that no model has seen, so Sphinx's own slight dither is always added.
 _DITHER = 0.43
-_REACH = 4
+_REACH = 4  # frames on either side, as far as the widest delta looks
 # Each kind of feature is a sum of the cepstra at some offsets in time, with these signs.
 _STATIC, _DELTA, _LONG_DELTA, _SECOND_DELTA = {0: 1}, {2: 1, -2: -1}, {4: 1, -4: -1}, {3: 1, -1: -1, 1: -1, -3: 1}
 _ALL, _C0, _REST = slice(None), slice(1), slice(1, None)
@@ -77,15 +77,27 @@ class FeatParams:
     def front_end(self) -> SphinxFrontEnd:
         """Where Sphinx takes each utterance's mean, or a running one, we take each speaker's."""
         has_mean = self._choice("cmn", ("none", "batch", "current", "live", "prior")) != "none"
-        rate, frames_a_second = self._whole("samprate"), max(self._number("frate"), 1e-3)
         try:
             options = SphinxOptions(
-                rate, 1000 * self._number("wlen"), 1000 / frames_a_second, self._whole("nfft"), self._number("alpha"),
-                self._flag("remove_dc"), _DITHER, self._whole("nfilt"), self._number("lowerf"), self._number("upperf"),
-                self._flag("round_filters"), self._flag("unit_area"), self._flag("remove_noise"),
-                self._choice("transform", TRANSFORMS), self._whole("ncep"), self._whole("lifter"),
-                "speaker" if has_mean else "none", has_mean and self._flag("varnorm"),
-            )  # fmt: skip
+                rate=self._whole("samprate"),
+                window_ms=1000 * self._number("wlen"),
+                shift_ms=1000 / max(self._number("frate"), 1e-3),
+                fft_size=self._whole("nfft"),
+                pre_emphasis=self._number("alpha"),
+                remove_dc=self._flag("remove_dc"),
+                dither=_DITHER,
+                filters=self._whole("nfilt"),
+                low_hz=self._number("lowerf"),
+                high_hz=self._number("upperf"),
+                round_filters=self._flag("round_filters"),
+                unit_area=self._flag("unit_area"),
+                remove_noise=self._flag("remove_noise"),
+                transform=self._choice("transform", TRANSFORMS),
+                cepstra=self._whole("ncep"),
+                lifter=self._whole("lifter"),
+                normalise="speaker" if has_mean else "none",
+                normalise_variance=has_mean and self._flag("varnorm"),
+            )
             return SphinxFrontEnd(options)
         except InputError as error:
             raise error if error.path else InputError(error.cause, self._path, remedy="Correct the file.") from None

@@ -9,9 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesctx.config import Config
 from bayesctx.errors import InputError
-from bayesctx.exchange.import_system import ImportedModel
+from bayesctx.exchange.imported_model import SAME_MODEL, ImportedModel
 from bayesctx.exchange.sphinx.definition import Definition, read_definition
 from bayesctx.exchange.sphinx.feat_params import FeatParams
 from bayesctx.exchange.sphinx.parameters import read_gaussians, read_matrices, read_sendump
@@ -21,7 +20,7 @@ from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.phones import FILLERS, NOISE_NAME, SILENCE_NAME
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.codebooks import SharedCodebooks
-from bayesctx.model.context import MONOPHONE, TRIPHONE, ContextCounts
+from bayesctx.model.context import MONOPHONE, TRIPHONE, WIDTH, ContextCounts
 from bayesctx.model.interfaces import LONGEST_SKIPPING_PATH, NO_SKIP, OutputModel
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.model.triphone_table import SkippingTable, TriphoneTable, triphone_keys
@@ -32,14 +31,15 @@ _SILENCE = "SIL"
 _SPOKEN_NOISES = ("+SPN+", "+GARBAGE+", "+SPEECH+", "+UM+", "+UH+")  # the fillers most like an unknown word, best first
 _VARIANCE_FLOOR, _WEIGHT_FLOOR, _TRANSITION_FLOOR = 1e-4, 1e-7, 1e-4  # PocketSphinx's
 _LM_WEIGHT = 7.5  # chosen for en-us on LibriSpeech dev
-_SAME_MODEL = "Check that all the files in the folder come from one model."
 
 
-def read_model(source: Path, config: Config) -> ImportedModel:
+def read_model(source: Path) -> ImportedModel:
     """Read the folder that PocketSphinx takes as ``-hmm``."""
     files = {name: source / name for name in (*_NEEDED, *_OPTIONAL) if (source / name).is_file()}
     missing = [name for name in _NEEDED if name not in files]
-    if missing := missing or ([] if {"mixture_weights", "sendump"} & files.keys() else ["mixture_weights or sendump"]):
+    if "mixture_weights" not in files and "sendump" not in files and not missing:
+        missing = ["mixture_weights or sendump"]
+    if missing:
         remedy = "Give the whole folder that PocketSphinx takes as -hmm."
         raise InputError(f"this Sphinx model lacks {' and '.join(missing)}", source, remedy=remedy)
     params, definition = FeatParams(files["feat.params"]), read_definition(files["mdef"])
@@ -52,7 +52,7 @@ def read_model(source: Path, config: Config) -> ImportedModel:
     self_loop, skip_costs = _transitions(definition, files["transition_matrices"])
     if skip_costs is not None:
         tying = SkippingTable(tying.context, **array_fields(tying), skip_costs=skip_costs)
-    unseen = ContextCounts(np.zeros(0, np.uint64), np.zeros(0, np.int64))
+    unseen = ContextCounts.of(np.zeros((0, WIDTH), np.int16))  # Sphinx keeps no record of the contexts that it saw.
     return ImportedModel(
         "Sphinx",
         list(files.values()),
@@ -72,7 +72,7 @@ def _tying(definition: Definition, noises: list[str], path: Path) -> tuple[tuple
     names = definition.phones
     speech = sorted(set(names) - {_SILENCE, *noises})
     if _SILENCE not in names or not speech or {SILENCE_NAME, NOISE_NAME}.intersection(speech):
-        raise InputError(f"this model needs the phone {_SILENCE}, and some for speech", path, remedy=_SAME_MODEL)
+        raise InputError(f"this model needs the phone {_SILENCE}, and some for speech", path, remedy=SAME_MODEL)
     noise = next((name for name in (*_SPOKEN_NOISES, *noises) if name in noises), _SILENCE)
     theirs = np.array([names.index(name) for name in (_SILENCE, noise, *speech)])
     ours = np.full(len(names), -1)
@@ -91,7 +91,7 @@ def _outputs(files: dict[str, Path], definition: Definition) -> tuple[OutputMode
     """The output model, and the size of its frames."""
     means, variances = read_gaussians(files["means"]), read_gaussians(files["variances"])
     if [each.shape for each in means] != [each.shape for each in variances]:
-        raise InputError("these variances do not fit the means", files["variances"], remedy=_SAME_MODEL)
+        raise InputError("these variances do not fit the means", files["variances"], remedy=SAME_MODEL)
     (books, size, _), states = means[0].shape, definition.state_count
     weights = _weights(files, (states, len(means), size))
     if books in (1, states):
@@ -101,7 +101,7 @@ def _outputs(files: dict[str, Path], definition: Definition) -> tuple[OutputMode
         codebooks[definition.states] = definition.centres[:, None]
     else:
         cause = f"there are {books} codebooks, for {len(definition.phones)} phones and {states} states"
-        raise InputError(cause, files["means"], remedy=_SAME_MODEL)
+        raise InputError(cause, files["means"], remedy=SAME_MODEL)
     offsets, ones, dim = np.arange(books + 1) * size, np.ones(books * size), sum(each.shape[2] for each in means)
     floored = (np.maximum(each, _VARIANCE_FLOOR) for each in variances)
     streams = [
@@ -119,7 +119,7 @@ def _weights(files: dict[str, Path], shape: tuple[int, int, int]) -> np.ndarray:
     if "mixture_weights" not in files:
         weights = read_sendump(files["sendump"], *shape)
     elif (weights := read_matrices(files["mixture_weights"]).astype(np.float64)).shape != shape or weights.min() < 0:
-        raise InputError("these weights do not fit the Gaussians", files["mixture_weights"], remedy=_SAME_MODEL)
+        raise InputError("these weights do not fit the Gaussians", files["mixture_weights"], remedy=SAME_MODEL)
     return _shares(np.maximum(_shares(weights), _WEIGHT_FLOOR)).astype(np.float32)
 
 
@@ -134,16 +134,15 @@ def _transitions(definition: Definition, path: Path) -> tuple[np.ndarray, np.nda
     """
     matrices, length = read_matrices(path).astype(np.float64), definition.states.shape[1]
     if matrices.shape[1:] != (length, length + 1) or definition.matrices.max() >= len(matrices) or matrices.min() < 0:
-        raise InputError("these transition matrices do not fit the phones", path, remedy=_SAME_MODEL)
+        raise InputError("these transition matrices do not fit the phones", path, remedy=SAME_MODEL)
     has_skips = bool(np.triu(matrices, 2).any())
     if np.tril(matrices, -1).any() or (has_skips and length > LONGEST_SKIPPING_PATH):
         cause = f"steps back, and skips in a phone of over {LONGEST_SKIPPING_PATH} states, are not supported"
         raise InputError(cause, path, remedy="Use a model that was trained without them.")
     steps = np.zeros((definition.state_count, length + 1))  # how likely each state is to move on by 0, 1, 2 ... states
+    probabilities = _shares(matrices)
     for position, states in enumerate(definition.states.T):
-        np.add.at(
-            steps[:, : length + 1 - position], states, _shares(matrices)[definition.matrices, position, position:]
-        )
+        np.add.at(steps[:, : length + 1 - position], states, probabilities[definition.matrices, position, position:])
     self_loop = np.clip(_shares(steps)[:, 0], _TRANSITION_FLOOR, 1 - _TRANSITION_FLOOR).astype(np.float32)
     if not has_skips:
         return self_loop, None

@@ -105,7 +105,7 @@ def kaldis_viterbi(topology, scores):
 def test_the_search_follows_mfas_skips_as_kaldi_does(tmp_path_factory, frame_count, seed):
     topology = [{1: 0.5, 2: 0.3, 3: 0.2}, {1: 0.6, 2: 0.4}, {3: 1.0}]
     folder = tmp_path_factory.getbasetemp() / "skips"
-    model = read_model(km.written(folder, km.model_files("abcd", topology=topology)), None).model
+    model = read_model(km.written(folder, km.model_files("abcd", topology=topology))).model
     lang = Lang.from_entries([("word", "a b c d")], pause_probability=0.5)
     graph = expand(spell_out(word_chain(1), 0, Vocabulary.of(lang, lang.word_ids(["word"]))), model.tying)
     scores = np.random.default_rng(seed).uniform(-6, 0, (model.state_count, frame_count))
@@ -117,7 +117,7 @@ def test_the_search_follows_mfas_skips_as_kaldi_does(tmp_path_factory, frame_cou
 
 def test_htks_files_keep_the_skips(tmp_path):
     topology = [{1: 0.4, 2: 0.2, 3: 0.4}, {1: 0.6, 2: 0.4}, {3: 1.0}]
-    model = read_model(km.written(tmp_path, km.model_files("a", topology=topology)), None).model
+    model = read_model(km.written(tmp_path, km.model_files("a", topology=topology))).model
     wanted = [[0, 1, 0, 0, 0], [0, 0, *np.array([1, 2**-10, 1]) / (2 + 2**-10)], [0, 0, 0.6, 0.4, 0], [0, 0, 0, 0, 1]]
     np.testing.assert_allclose(as_mmf(model, {(6, 7, 8): "a"}).transitions["trans0"][:4], wanted, atol=1e-6)
 
@@ -127,14 +127,14 @@ def test_an_lda_matrix_takes_kaldis_uneven_splice(tmp_path, offset):
     random = np.random.default_rng(0)
     lda, statics = random.normal(size=(6, 13 * 4 + offset)), random.normal(size=(7, 13))
     extra = {"final.mat": km.Writer(False).put(lda).data, "splice_opts": "--left-context=1 --right-context=2\n"}
-    projection = read_model(km.written(tmp_path, km.model_files("a", dim=6) | extra), None).projection
+    projection = read_model(km.written(tmp_path, km.model_files("a", dim=6) | extra)).projection
     spliced = [[*np.ravel([statics[min(max(t + k, 0), 6)] for k in (-1, 0, 1, 2)]), *[1] * offset] for t in range(7)]
     np.testing.assert_allclose(projection.apply(statics), spliced @ lda.T, atol=1e-4)
 
 
 def test_deltas_before_fmllr_are_a_projection(tmp_path):
     files = km.model_files("a")
-    imported = read_model(km.written(tmp_path, files | {"final.alimdl": files["final.mdl"]}), None)
+    imported = read_model(km.written(tmp_path, files | {"final.alimdl": files["final.mdl"]}))
     statics = np.random.default_rng(0).normal(size=(11, 13))
     np.testing.assert_allclose(imported.projection.apply(statics), np.hstack(derivatives(statics, 2, 2)), atol=1e-5)
     assert imported.model.features["adapted"] and not imported.first_pass.features["adapted"]
@@ -146,7 +146,7 @@ def test_deltas_before_fmllr_are_a_projection(tmp_path):
 def test_likelihoods_equal_gmm_compute_likes_and_kaldis_text_form_reads_alike(shared, tmp_path, name):
     zipfile.ZipFile(shared / f"formats/mfa/{name}.zip").extractall(tmp_path)
     folder = tmp_path / name
-    binary, pdfs = read_model(folder, None).model, read_gmm(Stream((folder / "final.mdl").read_bytes())).pdfs
+    binary, pdfs = read_model(folder).model, read_gmm(Stream((folder / "final.mdl").read_bytes())).pdfs
     frames = np.random.default_rng(0).normal(pdfs.means, pdfs.variances**0.5)[:200]
     write_ark(folder / "feats.ark", [("a", frames)])
     script = """gmm-compute-likes final.mdl ark:feats.ark ark:likes.ark
@@ -154,7 +154,7 @@ def test_likelihoods_equal_gmm_compute_likes_and_kaldis_text_form_reads_alike(sh
     subprocess.run(["bash", "-ec", script], cwd=folder, check=True, capture_output=True)
     theirs = dict(read_ark(folder / "likes.ark"))["a"].T
     np.testing.assert_allclose(pdfs.score(frames, np.arange(len(theirs))), theirs, atol=1e-3, rtol=1e-6)
-    text = read_model(folder, None).model
+    text = read_model(folder).model
     assert np.array_equal(text.tying.nodes, binary.tying.nodes)
     np.testing.assert_allclose(text.outputs.means, binary.outputs.means, rtol=1e-4)
     np.testing.assert_allclose(text.tying.skip_costs, binary.tying.skip_costs, atol=1e-3)

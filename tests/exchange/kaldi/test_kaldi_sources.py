@@ -28,7 +28,7 @@ def zipped(path, files, method=zipfile.ZIP_DEFLATED):
 
 def refusal(source):
     with pytest.raises(InputError) as caught:
-        read_model(source, None)
+        read_model(source)
     return str(caught.value)
 
 
@@ -40,7 +40,7 @@ def test_a_recipes_folder_gives_its_options_its_silence_and_its_lexicon(tmp_path
     }
     conf = "\ufeff--sample-frequency=22050 # a comment\n\n--num-ceps=12\n--htk-compat\n--allow-downsample=true\n"
     km.written(tmp_path, {"conf/mfcc.conf": conf})
-    imported = read_model(km.written(tmp_path / "exp/tri", own), None)
+    imported = read_model(km.written(tmp_path / "exp/tri", own))
     features = imported.model.features
     assert (features["rate"], features["dim"], features["use_energy"], features["htk_order"]) == (22050, 24, True, True)
     assert features["normalise_variance"] and imported.model.frame_shift == 220 / 22050
@@ -51,9 +51,9 @@ def test_a_recipes_folder_gives_its_options_its_silence_and_its_lexicon(tmp_path
 def test_an_old_mfa_model_is_numbered_as_mfa_does_and_its_yaml_runs_nothing(tmp_path):
     meta = f"phones: !!set {{no: null, a: null}}\nx: !!python/object/apply:os.mkdir ['{tmp_path}/ran']\n"
     files = km.model_files(["a", "no"], placed=True) | {"meta.yaml": meta + "features: mfcc+deltas\n"}
-    with_table = read_model(zipped(tmp_path / "a.zip", files), None).model
+    with_table = read_model(zipped(tmp_path / "a.zip", files)).model
     del files["phones.txt"]
-    without = read_model(zipped(tmp_path / "b.zip", files), None).model
+    without = read_model(zipped(tmp_path / "b.zip", files)).model
     assert without.phones == ("<sil>", "<spn>", "a", "no") and not (tmp_path / "ran").exists()
     assert np.array_equal(without.outputs.means, with_table.outputs.means)
 
@@ -63,7 +63,7 @@ def test_phones_are_numbered_as_their_accents_were_written_and_then_composed(tmp
         "meta.json": json.dumps({"phones": phones}, ensure_ascii=False)
     }
     del files["phones.txt"]
-    model = read_model(km.written(tmp_path, files), None).model
+    model = read_model(km.written(tmp_path, files)).model
     assert model.phones[2:] == ("f", "\u1ebd")
     np.testing.assert_allclose(model.outputs.of_state(6).means, km.random_pdfs(16, 39)[13][1], rtol=1e-5)
 
@@ -110,7 +110,7 @@ def test_what_cannot_be_imported_is_named(tmp_path, files, message):
 def test_an_archives_paths_and_links_reach_nothing_outside_it(tmp_path):
     (tmp_path / "tree").write_bytes(MFA["tree"])
     path = zipped(tmp_path / "a.zip", {f"../../{name}": content for name, content in MFA.items()})
-    assert read_model(path, None).files == [path] and len(list(tmp_path.iterdir())) == 2
+    assert read_model(path).files == [path] and len(list(tmp_path.iterdir())) == 2
     link = zipfile.ZipInfo("model/tree")
     link.external_attr = (stat.S_IFLNK | 0o777) << 16
     files = {name: content for name, content in MFA.items() if name != "tree"} | {link: str(tmp_path / "tree")}
@@ -137,7 +137,7 @@ def test_damage_gives_an_error_that_names_a_file_or_a_model_that_loads(tmp_path_
     data[at : at + 1 if seed % 8 else None] = bytes([random.choice(list(b"\0\x01\x7f\xff-09 ]"))])
     path.write_bytes(data)
     try:
-        read_model(path if name == "a.zip" else folder, None).model.save(folder / "model.npz")
+        read_model(path if name == "a.zip" else folder).model.save(folder / "model.npz")
         AcousticModel.load(folder / "model.npz")
     except InputError as error:
         assert error.path
