@@ -134,8 +134,15 @@ def kinds_in_source():
     return set(dict(sorted(found)).items())
 
 
-def kinds_in(text):
-    return {(kind, int(version)) for kind, version in re.findall(r"^\| `([^`]+)` \| (\d+) \|", text, re.MULTILINE)}
+def lasting_kinds():
+    """From the manual: each kind's newest version, and the modules that describe it."""
+    rows = re.findall(r"^\| `([^`]+)` \| (\d+) \|.*\|(.*)\|$", MANUAL, re.MULTILINE)
+    return {kind: (int(version), re.findall(r"`([^`]+)`", modules)) for kind, version, modules in rows}
+
+
+def working_kinds():
+    rows = re.findall(r"^\|.*\| (\d+) \|(.*)\|$", MANUAL.partition("\n## Working files")[2], re.MULTILINE)
+    return {(kind, int(version)) for version, kinds in rows for kind in re.findall(r"`([^`]+)`", kinds)}
 
 
 @pytest.fixture
@@ -153,21 +160,24 @@ def test_the_samples_are_as_they_were_committed():
 
 
 def test_the_manual_lists_every_kind_with_its_version():
-    assert kinds_in(MANUAL) == kinds_in_source()
+    assert {(kind, version) for kind, (version, _) in lasting_kinds().items()} | working_kinds() == kinds_in_source()
 
 
 def test_every_version_of_every_lasting_kind_has_a_sample():
-    lasting = kinds_in(MANUAL.partition("\n## Working files")[0])
-    wanted = {(kind, version) for kind, latest in lasting for version in range(1, latest + 1)}
+    wanted = {(kind, version) for kind, (latest, _) in lasting_kinds().items() for version in range(1, latest + 1)}
     assert {header(path)[:2] for path in versioned(STORED)} == wanted
 
 
-def test_the_manual_names_every_array_and_field():
+def test_every_array_and_field_is_named_in_the_manual_or_where_it_points():
+    known = {}
+    for kind, (_, modules) in lasting_kinds().items():
+        sources = [(ROOT / f"bayesctx/{name.replace('.', '/')}.py").read_text(encoding="utf-8") for name in modules]
+        known[kind] = {*re.findall(r"\w+", " ".join(sources)), *re.findall(r"`(\w+)`", MANUAL)}
     for path in versioned(STORED):
-        kind, version, fields = header(path)
-        text = (ROOT / "docs/polyphones.md").read_text(encoding="utf-8") if kind == "polyphones.json" else MANUAL
-        if (kind, version) in kinds_in_source():
-            assert not [name for name in [*fields, *arrays(path)] if f"`{name.removesuffix('_at')}`" not in text], path
+        kind, _, fields = header(path)
+        assert not {name.rpartition(".")[2].removesuffix("_at") for name in [*fields, *arrays(path)]} - known[kind], (
+            path
+        )
 
 
 def test_lexicon():
