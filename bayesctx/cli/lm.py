@@ -50,7 +50,8 @@ def train_lm(texts: tuple[Path, ...], out: Path, vocabulary: Path | None, restri
 def rescore_lm(lm: Path, lists: Path, out: Path, config: Config, jobs: JobOptions) -> None:
     """Give lattices or N-best lists the costs of another n-gram model.
 
-    LM is a model's folder or an ARPA file, and may have another vocabulary. OUT serves wherever LISTS does.
+    LM is a model's folder or an ARPA file, and may have another vocabulary: words match by their spelling, or else in
+    any case. OUT serves wherever LISTS does.
     """
     from bayesctx.rescore import ngram
 

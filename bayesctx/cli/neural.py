@@ -50,7 +50,8 @@ def train_network(
     """Train a neural network on alignments. It needs the extra 'neural'.
 
     MODEL gives only its tied states, so the network decodes with MODEL's graph. A run that is killed goes on from its
-    last checkpoint. --nj is the number of threads; under torchrun, several processes or nodes train together.
+    last checkpoint. --nj is the number of threads. Under torchrun, several processes or nodes share each batch; raise
+    --batch-chunks to keep many busy. The forward-backward pass of --objective mmi runs on the CPU, whatever the device.
     """
     from bayesctx.neural import stages
     from bayesctx.neural.options import DeviceOptions, NetworkOptions, TrainingOptions

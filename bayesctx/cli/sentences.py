@@ -19,7 +19,8 @@ from bayesctx.jobs.options import JobOptions
 def list_sentences(scores: Path, system: Path, out: Path, config: Config, jobs: JobOptions) -> None:
     """Write the sentences that compete under a tuned system, for another model to score.
 
-    SCORES is what 'bayesctx rescore' takes for TUNED. OUT/sentences.txt has lines 'id words'.
+    SCORES is what 'bayesctx rescore' takes for TUNED. OUT/sentences.txt has lines 'id words'. An id is the
+    utterance's, a hyphen and a checksum of the words, so scores of other sentences are refused.
     """
     from bayesctx.rescore import tune_sentences
     from bayesctx.rescore.sentences import SentenceOptions

@@ -2,6 +2,9 @@
 
 All three start from the energies in a bank of mel filters, and their statics end with the frame's log power. The
 default is the paper's 25 features: 12 MFCCs, their deltas and delta log power.
+
+Pre-emphasis runs on from frame to frame, where Kaldi's starts afresh in each. Power is measured after the window,
+where Kaldi measures it before.
 """
 
 import functools
