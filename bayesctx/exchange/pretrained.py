@@ -50,6 +50,12 @@ class System(system.System):
         loaded._awaits_graph = is_pretrained(Path(folder))
         return loaded
 
+    def with_settings(self, settings: Mapping[str, Mapping[str, Any]]) -> "System":
+        """The same system under further settings, as in ``{"decode": {"beam": 10}}``. This one stays as it is."""
+        changed = type(self)(self.folder, self._config.override(settings))
+        changed._awaits_graph = self._awaits_graph
+        return changed
+
     def prepare_to_recognise(self) -> None:
         """``en-us`` gets its language model only now, so that aligning never waits for it."""
         if self._awaits_graph:

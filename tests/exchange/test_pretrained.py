@@ -55,6 +55,11 @@ def test_python_gets_the_graph_when_it_first_transcribes(installed):
     assert system.align("data/one.wav", SAID) == aligned
 
 
+def test_a_copy_with_other_settings_also_gets_the_graph(installed):
+    System.load("en-us").with_settings({"decode": {"beam": 10}}).prepare_to_recognise()
+    assert graphs()
+
+
 def test_it_takes_another_language_model_or_more_words(installed, cli):
     NgramModel.uniform(["MASK", "US", "KIMI"]).write_arpa(Path("lm.arpa"))
     assert cli("transcribe", "--lm", "lm.arpa", "en-us", "data/one.wav")[1] == "one MASK US KIMI\n"
