@@ -58,4 +58,4 @@ def with_training_speech(parts: Parts, lang: Lang, train: Path, config: Config) 
 
 
 def _is_spelt(lang: Lang) -> bool:
-    return all(entry.phones in (letters(entry.word), (NOISE_NAME,)) for entry in lang.entries())
+    return all(entry.phones in (letters(entry.word, lang.language), (NOISE_NAME,)) for entry in lang.entries())

@@ -125,7 +125,6 @@ class System:
 
     def rescore(self, audio: Audio, hypotheses: Sequence[Text]) -> list[Hypothesis]:
         """Rank word strings for one utterance by all the system's models and weights, best first."""
-        from bayesctx.corpus.custom import plain_words
         from bayesctx.search.forced import AlignOptions
         from bayesctx.search.word_lists import ListAligner
 
@@ -141,7 +140,7 @@ class System:
         aligner = ListAligner(
             parts.model, self._lang, parts.decoding_graph.lm, self._config.build("align", AlignOptions)
         )
-        plain, grammar = [plain_words(words, self._lang) for words in written], parts.decoding_graph.grammar
+        plain, grammar = [self._lang.tokeniser.words(words) for words in written], parts.decoding_graph.grammar
         listed = aligner.align(plain, scored_frames, frames.speech.name)
         lattice, costs = listed.lattice, {}
         if listed.is_aligned:

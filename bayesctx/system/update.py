@@ -7,7 +7,6 @@ from itertools import chain
 from pathlib import Path
 
 from bayesctx.config import Config
-from bayesctx.corpus.custom import text_tokeniser
 from bayesctx.errors import InputError
 from bayesctx.formats.text import some
 from bayesctx.g2p.guesser import guess_and_list, report_guesses
@@ -15,6 +14,7 @@ from bayesctx.graph.decoding_graph import DecodingGraph
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.lexicon import Entry, LexiconOptions, letter_entries, read_lexicon
+from bayesctx.lang.numbers import text_tokeniser
 from bayesctx.lang.spelling import fold
 from bayesctx.lm.estimate import LmOptions, estimate
 from bayesctx.lm.grammar.grammar import Grammar, LanguageModel

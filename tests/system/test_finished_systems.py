@@ -12,6 +12,9 @@ from tiny import RATE, speak
 
 from bayesctx import InputError, System
 from bayesctx.formats.spans import read_ctm
+from bayesctx.lang.lang import Lang
+from bayesctx.lang.lexicon import letter_entries
+from bayesctx.system.from_training import _is_spelt
 from bayesctx.system.parts import Parts
 
 
@@ -89,6 +92,10 @@ def test_words_that_cannot_be_said_are_refused(final, tmp_path, cli, option, tex
     assert status == 1 and message in err and str(tmp_path / "new") in err
     assert "would replace" in cli("update-system", option, tmp_path / "new", final, final)[2]
     assert cli("update-system", final, tmp_path / "out")[0] == 2
+
+
+def test_a_lexicon_of_letters_is_known_by_its_own_language_s_cases():
+    assert _is_spelt(Lang.from_entries(letter_entries(["ILIK"], "tr"), language="tr"))
 
 
 def test_common_rate(tmp_path, cli):

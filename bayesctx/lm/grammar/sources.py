@@ -8,11 +8,11 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from bayesctx.corpus.custom import text_tokeniser
 from bayesctx.errors import InputError
 from bayesctx.formats.slf import NON_WORDS, read_slf
 from bayesctx.formats.text import quoted, read_lines, some
 from bayesctx.lang.lang import Lang
+from bayesctx.lang.numbers import text_tokeniser
 from bayesctx.lang.spelling import fold
 from bayesctx.lm.grammar.determinise import determinise
 from bayesctx.lm.grammar.grammar import Grammar
