@@ -61,7 +61,12 @@ def prepare_corpus(name: str, corpus: Path, out: Path, config: Config, **given: 
     """Turn a corpus into the data directories OUT/train, OUT/dev and OUT/test.
 
     NAME is accents, an4, custom (your own recordings), demo, librispeech, speechocean762, timit or wsj.
-    CORPUS is only read, except that demo downloads into it.
+    CORPUS is only read, except that demo downloads into it. Where a corpus has a lexicon or a language model of its
+    own, OUT gets it as lexicon.txt or lm.arpa.
+
+    For custom, CORPUS holds train and perhaps dev and test, or is itself one set. A set is a data directory, or a
+    folder of audio with same-named transcripts. CORPUS may also be one language of Common Voice, whose train.tsv,
+    dev.tsv and test.tsv are the sets.
     """
     for option, value in given.items():
         if value and option not in _CORPUS_OPTIONS[name]:
@@ -100,7 +105,11 @@ def prepare_lang(
 ) -> None:
     """Turn a lexicon (CMUdict by default), or the spelling of words, into a language folder.
 
-    Each TEXT is a data directory, a file of 'id words' lines, or a language model's folder.
+    Each TEXT is a data directory, a file of 'id words' lines, or a language model's folder. With --letters, a letter
+    and its combining marks are one phone, and Hangul is split into jamo.
+
+    OUT gets lang.npz, which the other commands read, and lexicon.txt and phones.txt for you to read. The words <unk>,
+    <NOISE> and <SPOKEN_NOISE> are always added, as spoken noise. <s> and </s> are passed over in transcripts.
     """
     if letters != bool(texts) or (letters and lexicons):
         raise click.UsageError("Give --lexicon FILE, or --letters with at least one TEXT, or neither.")
@@ -138,7 +147,15 @@ def validate(
     """Report every problem in a data directory, a folder of audio, or a corpus of such sets.
 
     Each turn of a TextGrid, an ELAN file or subtitles counts as an utterance. DATA may also be Common Voice.
-    The exit status is 1 only for errors, which would stop training.
+    Of most recordings, only the two ends are read.
+
+    Errors would stop training, and make the exit status 1. They are a wrong encoding, malformed lines, an id with two
+    values, missing or damaged audio, commands that fail or are not allowed, segments outside their recording, a set
+    without transcripts, and a lexicon with none of the words.
+
+    Warnings cover ids that a table lacks, empty transcripts, invisible characters, silent recordings, utterances too
+    short for their words or over two minutes long, mixed sample rates, transcripts without audio, tiers not taken as
+    speech, unknown words, phones in no training word, and text that needs --language or a lexicon.
     """
     if unknown_words and not lexicon:
         raise click.UsageError("--unknown-words needs --lexicon.")

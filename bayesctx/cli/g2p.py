@@ -43,7 +43,7 @@ def g2p(model: Path, words: Path, nbest: int, probabilities: bool) -> None:
 
     WORDS is a file with one word a line, or - for standard input; further columns, such as counts, are ignored.
     Accents and punctuation that the model never saw are passed over. A word with any other unseen character is left
-    out with a warning.
+    out with a warning, and the exit status is 1 if no word gets a guess. Letter case makes no difference.
     """
     from bayesctx.formats.text import read_lines, some
     from bayesctx.g2p.model import G2pModel

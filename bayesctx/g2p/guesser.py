@@ -1,4 +1,7 @@
-"""Pronunciations for the words that a lexicon lacks, from a G2P model of that same lexicon."""
+"""Pronunciations for the words that a lexicon lacks, from a G2P model of that same lexicon.
+
+The model of a large lexicon is kept in ``$XDG_CACHE_HOME/bayesctx/g2p``, by default under ``~/.cache``.
+"""
 
 import hashlib
 import logging

@@ -74,7 +74,8 @@ def test_the_tutorial(tmp_path):
     best = next(each for each in read_results(tmp_path / "work") if (each.system, each.set) == ("best", "test"))
     errors = score_files(tmp_path / "work/data/test", tmp_path / "hyp.txt").total.errors
     assert best.wer < 50 and abs(errors - best.errors) <= best.words / 100
-    assert re.findall(r"^(\S+)\tgap", (tmp_path / "aligned/problems.tsv").read_text(), re.MULTILINE) == ["joined"]
+    aligned = read_textgrid(tmp_path / "aligned/vm-pls-try-again.TextGrid")["words"]
+    assert " ".join(word.text for word in aligned).lower().startswith("por favor")
     assert "Valparaíso v a l p a r a í s o\n" in (tmp_path / "with-words/lang/lexicon.txt").read_text()
     printed = subprocess.check_output([sys.executable, "-c", blocks("python.md", "python")], cwd=tmp_path, text=True)
     assert printed.splitlines()[-1].startswith("1 por favor")

@@ -1,4 +1,7 @@
-"""Two accents of read English: LibriSpeech as native, and speechocean762 as Mandarin-accented."""
+"""Two accents of read English: LibriSpeech as native, and speechocean762 as Mandarin-accented.
+
+``spk2accent`` says ``native`` or ``mandarin``.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""AN4 (Carnegie Mellon University): spelt names, numbers and commands, in SphinxTrain's layout."""
+"""AN4 (Carnegie Mellon University): spelt names, numbers and commands, in SphinxTrain's layout.
+
+The audio may be WAV, SPHERE, or raw in either byte order. The corpus's lexicon and language model are written too, as
+``lexicon.txt`` and ``lm.arpa``.
+"""
 
 import io
 import re

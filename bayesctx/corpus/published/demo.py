@@ -1,4 +1,10 @@
-"""The demo corpus: Asterisk's telephone prompts (Allison Smith, CC BY-SA 3.0; one speaker, 8 kHz)."""
+"""The demo corpus: Asterisk's telephone prompts (Allison Smith, CC BY-SA 3.0; one speaker, 8 kHz).
+
+They are fetched with ``apt-get download``, which needs no root, or else from the publisher; that fallback has been
+tested only against a mock. Either download is checked against a SHA-256 digest. Offline, unpack
+``asterisk-core-sounds-en-wav-1.6.1.tar.gz`` into the corpus folder. Tones are left out, and so are the prompts whose
+text does not say how a number or symbol was read.
+"""
 
 import gzip
 import logging

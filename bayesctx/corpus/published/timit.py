@@ -1,4 +1,10 @@
-"""TIMIT (Garofolo and others, 1993): the standard sets, with Lee and Hon's (1989) 48 and 39 phones."""
+"""TIMIT (Garofolo and others, 1993): the standard sets, with Lee and Hon's (1989) 48 and 39 phones.
+
+The SA sentences are left out. The transcripts are phones, mapped from 61 to 48, and ``lexicon.txt`` makes each a word.
+Published error rates count silence, so ``sil`` is a word too. ``scoring.map`` maps the 48 phones to 39, as
+``bayesctx score --map`` takes it. ``words/`` holds the same sets with word transcripts, and TIMIT's own dictionary.
+``spk2accent`` is the dialect region.
+"""
 
 import logging
 from collections.abc import Iterator

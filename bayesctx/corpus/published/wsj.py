@@ -1,4 +1,12 @@
-"""The Wall Street Journal corpus, WSJ0 and WSJ1, from the LDC's discs: one folder per disc, or merged."""
+"""The Wall Street Journal corpus, WSJ0 and WSJ1, from the LDC's discs: one folder per disc, or merged.
+
+Noise marks become ``<NOISE>`` in training, and are left out of dev and test. Retracted and mispronounced words count as
+spoken. Spoken punctuation stays, as in ``,COMMA``, so the lexicon needs ``prepare-lang --spoken-punctuation``.
+References are respelt as Kaldi's ``wer_output_filter`` respells them.
+
+``lm.arpa`` is the discs' trigram for the test set's vocabulary, or else their bigram. With WSJ0 alone, dev is held out
+of the training speakers. The discs do not give every speaker's gender.
+"""
 
 import functools
 import logging
