@@ -1,4 +1,8 @@
-"""The statistics of a Bayesian network's cells, gathered by forward-backward with every variable observed."""
+"""The statistics of a Bayesian network's cells, gathered by forward-backward with every variable observed.
+
+``network.npz`` holds the arrays of `CellStats`. Its header has ``classes``, each phone's class, and ``variables``, the
+values of each speaker variable.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -44,7 +48,7 @@ class CellStats:
     """Distinct cells, sorted, as in `BayesNet`."""
 
     cells: np.ndarray  # (C, 3 + speaker variables)
-    moments: np.ndarray  # (C, 2D + 1)
+    moments: np.ndarray  # (C, 2D + 1): count, sums, sums of squares
 
     @classmethod
     def load(cls, path: Path) -> "CellStats":

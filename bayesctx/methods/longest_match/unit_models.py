@@ -6,6 +6,9 @@ A unit's weights and transitions are the sums over the positions where it occurs
 frames. That is one EM step, in which the codebooks do not change. The estimate is smoothed by the same unit with one
 neighbour on each side, that by the unit alone, and that by its phones. A demi-syllable that training never heard is
 therefore made of its phones' states.
+
+``units.json`` has the options ``unit`` and ``limit``, the numbers of ``words``, ``units`` and ``parameters``, the mean
+training ``samples`` of a unit, and the ``unseen`` words, whose pronunciations training never heard.
 """
 
 import json
