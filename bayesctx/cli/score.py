@@ -74,6 +74,9 @@ def score(
 
     REF and HYP are files of lines 'id words', or data directories. The words of an utterance that HYP lacks count as
     deleted; an utterance that REF lacks is left out. Both bring a warning.
+
+    Words are compared as written, apart from case, width and the form of apostrophes. --unit char counts Unicode code
+    points, and a tag such as <unk> as one.
     """
     from bayesctx.evaluate.scoring import find_speakers
 
