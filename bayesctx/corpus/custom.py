@@ -45,11 +45,6 @@ def load_data(folder: Path, speakers: str = "folder", *, error: Report = refuse,
     return read_audio_folder(folder, speakers, None, error=error, warning=warning).data
 
 
-def plain_words(words: Sequence[str], lang: Lang | None, keep_case: bool = False) -> tuple[str, ...]:
-    """Words without punctuation, in lower case; but a word that the lexicon has takes the lexicon's spelling."""
-    return (lang.tokeniser if lang and not keep_case else Tokeniser(lang, keep_case=keep_case)).words(words)
-
-
 def read_sets(corpus: Path, speakers: str, tiers: Sequence[str], *, whole: bool = False) -> dict[str, Part]:
     """The transcribed utterances of each set that the corpus has, as written. With `whole`, all of it is train."""
     parts = {}
