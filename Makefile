@@ -23,6 +23,7 @@ venv: .venv/.dev
 # The stamp is written last, so an interrupted install is tried again.
 .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@$(BIN)/python -m compileall -q bayesctx # as pip does for any install that is not editable
 	@touch $@
 
 $(BIN)/pip:

@@ -139,7 +139,7 @@ def _names_in(code: CodeType) -> set[str]:
 
 
 def _compile(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         compiled = numba.njit(cache=True, fastmath=_FAST_MATH, **options)(function)
     except RuntimeError:  # neither the install nor the user's cache folder is writable

@@ -107,11 +107,11 @@ def train_mixtures(
 @command("compile-search", example="--config site.toml")
 @configured()
 def compile_search(config: Config) -> None:
-    """Compile the inner loops of alignment and decoding now, instead of at their first use.
+    """Compile the inner loops of decoding and rescoring now, instead of at their first use.
 
-    They are the slowest to compile. Run this in the background while a first recipe prepares its data.
+    They are the slowest to compile. Run this in the background while a first recipe trains.
     """
-    from bayesctx.search.rehearsal import rehearse
+    from bayesctx.system.rehearsal import rehearse
     from bayesctx.train.gmm.monophones import MonophoneOptions
 
     logging.getLogger("bayesctx.search").setLevel(logging.WARNING)  # The toy utterance is of no interest.

@@ -11,6 +11,7 @@ from bayesctx.corpus.datadir import DataDir, Utterance, by_speaker
 from bayesctx.corpus.prepared import CorpusOptions, Part
 from bayesctx.errors import InputError
 from bayesctx.formats.text import some
+from bayesctx.jobs.files import check_apart
 
 log = logging.getLogger(__name__)
 
@@ -119,16 +120,11 @@ def join(parts: Sequence[Part]) -> Part:
 
 def write_subset(data: DataDir, ids: Iterable[str], out: Path) -> DataDir:
     """Write the chosen utterances, with their speakers' tables, as a data directory."""
-    _check_apart([data], out)
+    check_apart([data.path], out)
     return Part.of(data).only(ids).write(out)
 
 
 def combine(sources: Sequence[DataDir], out: Path) -> DataDir:
     """Write the union of data directories; one id may not name two different utterances."""
-    _check_apart(sources, out)
+    check_apart([data.path for data in sources], out)
     return join([Part.of(data) for data in sources]).write(out)
-
-
-def _check_apart(sources: Sequence[DataDir], out: Path) -> None:
-    if any(data.path.resolve() == out.resolve() for data in sources):
-        raise InputError("the output would replace an input", out, remedy="Choose another folder.")

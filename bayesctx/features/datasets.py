@@ -15,6 +15,7 @@ from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.features.speed import copies_at
 from bayesctx.formats.text import some
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import Stage, run_stage
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,7 @@ def subset_data(source: Path, out: Path, selection: Selection) -> None:
         written = write_subset(data, selection.ids(data, features), stage.out)
         _finish(stage, out, written, features.subset(written.utterances) if features else None)
 
-    _check_apart([source], out)
+    check_apart([source], out)
     options = {"selection": selection, "audio": _audio_digest([data])}
     run_stage("subset-data", out, inputs=_files(data, features), options=options, build=build)
 
@@ -69,7 +70,7 @@ def combine_data(sources: Sequence[Path], out: Path) -> None:
         written = combine(parts, stage.out)
         _finish(stage, out, written, _joined(present).subset(written.utterances) if present else None)
 
-    _check_apart(sources, out)
+    check_apart(sources, out)
     inputs = [file for pair in zip(parts, features, strict=True) for file in _files(*pair)]
     run_stage("combine-data", out, inputs=inputs, options={"audio": _audio_digest(parts)}, build=build)
 
@@ -82,7 +83,7 @@ def perturb_speed(source: Path, out: Path, speeds: Sequence[float]) -> None:
     def build(stage: Stage) -> None:
         _finish(stage, out, copies.write(stage.out), None)
 
-    _check_apart([source], out)
+    check_apart([source], out)
     options = {"speeds": sorted(set(speeds)), "audio": _audio_digest([data])}
     run_stage("perturb-speed", out, inputs=_files(data, None), options=options, build=build)
 
@@ -111,11 +112,6 @@ def _audio_digest(parts: Sequence[DataDir]) -> str:
     """Relative paths are written out in full, so the output changes when a corpus moves, though wav.scp does not."""
     paths = [each.audio for data in parts for each in data.utterances.values()]
     return hashlib.sha256(ascii(paths).encode()).hexdigest()
-
-
-def _check_apart(sources: Sequence[Path], out: Path) -> None:
-    if out.resolve() in {source.resolve() for source in sources}:
-        raise InputError("the output would replace an input", out, remedy="Choose another folder.")
 
 
 def _joined(parts: Sequence[FeatureSet]) -> FeatureSet:

@@ -1,4 +1,9 @@
-"""Data directories of transformed features. They hold matrices and point to the statics, so no frame is copied."""
+"""Data directories of transformed features. They hold matrices and point to the statics, so no frame is copied.
+
+``statics.scp`` points to the source's archives, ``transforms.npz`` has the projection and any speakers' transforms, and
+frames are computed as they are read. There is no ``wav.scp`` or ``feats.scp``. Features from another tool have no
+statics, so all their columns are spliced.
+"""
 
 import shutil
 from collections.abc import Sequence

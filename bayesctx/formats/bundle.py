@@ -23,7 +23,7 @@ import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32  # several times as fast as zlib's
@@ -84,7 +84,7 @@ class BundleFormat:
             archive.writestr(zipfile.ZipInfo(_META), json.dumps(header, sort_keys=True))
             for name, array in arrays.items():
                 with archive.open(_aligned_entry(f"{name}.npy", file.tell()), "w", force_zip64=True) as member:
-                    np.lib.format.write_array(member, np.asarray(array, order="C"), (1, 0), allow_pickle=False)
+                    _write_array(member, np.asarray(array, order="C"))
 
     def read(self, path: Path, *, checksums: bool = True) -> Bundle:
         """Map the file into memory; refuse another kind, a newer version or damage by name.
@@ -148,6 +148,14 @@ def array_fields(record: Any) -> dict[str, np.ndarray]:
     """The fields of a dataclass that are arrays."""
     values = {field.name: getattr(record, field.name) for field in fields(record)}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def _write_array(member: IO[bytes], array: np.ndarray) -> None:
+    """The bytes that ``numpy.save`` writes, without its copy of the array."""
+    if array.dtype.hasobject:
+        raise ValueError("a bundle cannot hold Python objects")
+    np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
+    member.write(array.reshape(-1).view(np.uint8).data)
 
 
 def _aligned_entry(name: str, position: int) -> zipfile.ZipInfo:

@@ -166,7 +166,8 @@ def _add_context(
                 move = known_moves[row, VALUE]
                 if move == EMPTY:
                     move = known_moves[row, VALUE] = move_count
-                    recent[:-1], recent[-1] = history_of[past, : left + right], phone
+                    for index in range(len(recent)):  # Copying a slice takes numba seconds to compile.
+                        recent[index] = history_of[past, index] if index < left + right else phone
                     windows[move_count, :] = HIDDEN
                     for index in range(len(recent)):
                         windows[move_count, CENTRE - left + index] = max(recent[index], SILENCE)
@@ -178,7 +179,8 @@ def _add_context(
                     string = 0
                     for index in range(1, len(recent)):
                         string = _extend(strings, counts, string, recent[index])
-                    history_of[string, : left + right] = recent[1:]
+                    for index in range(1, len(recent)):
+                        history_of[string, index - 1] = recent[index]
                     moves[move_count, _MOVE_HISTORY] = string
                     move_count += 1
                     if move_count % remembered == 0:

@@ -8,7 +8,7 @@ import logging
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,12 @@ _log = logging.getLogger(__name__)
 STATE = ".bayesctx"  # the hidden folder, in a stage's output folder, for its manifest, lock and unfinished work
 PARTIAL = ".partial-"  # how the name of a file that is still being written starts
 _RECORD_VERSION = 1
+
+
+def check_apart(folders: Iterable[Path], out: Path) -> None:
+    """Refuse to write over one of the input folders."""
+    if out.resolve() in {folder.resolve() for folder in folders}:
+        raise InputError("the output would replace an input", out, remedy="Choose another folder.")
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import importlib
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,10 @@ class AcousticModel:
 
     def transition_costs(self) -> tuple[np.ndarray, np.ndarray]:
         """Each state's cost per frame and per visit: n frames at self-loop p cost -(n - 1) ln p - ln(1 - p)."""
+        return self._transition_costs
+
+    @cached_property
+    def _transition_costs(self) -> tuple[np.ndarray, np.ndarray]:
         self_loop = self.self_loop.astype(np.float64)
         return -np.log(self_loop), np.log(self_loop) - np.log1p(-self_loop)
 

@@ -15,7 +15,7 @@ from bayesctx.kernels import kernel
 from bayesctx.model import lanes
 from bayesctx.model.interfaces import OutputModel
 from bayesctx.model.lanes import LANES
-from bayesctx.model.mixtures import GaussianMixtures, _score_tile, _spans_fit, transposed
+from bayesctx.model.mixtures import GaussianMixtures, score_tile, spans_fit, transposed
 
 _BLOCK = 512  # frames whose posteriors are held at once
 _WORTH_A_PRODUCT = 8  # states for each codebook
@@ -75,7 +75,7 @@ class SharedCodebooks(OutputModel):
 
     def score_spans(self, frames: np.ndarray, states: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         states, starts, ends = (np.ascontiguousarray(array, np.int32) for array in (states, starts, ends))
-        if not _spans_fit(states, starts, ends, len(self.codebooks), len(frames)):
+        if not spans_fit(states, starts, ends, len(self.codebooks), len(frames)):
             raise ValueError("a span lies outside the frames, or names a state that the model lacks")
         places, weights = offsets_of(ends - starts), np.ascontiguousarray(self.weights, np.float32)
         scores = np.zeros(places[-1], np.float32)
@@ -83,7 +83,7 @@ class SharedCodebooks(OutputModel):
             books = self.codebooks[states, number]
             spans = np.lexsort((starts, books)), books, states, starts, ends, places
             layout = stream.offsets, weights, self.columns[number].start
-            _add_stream(*stream._packed, *layout, transposed(values), *spans, scores)
+            _add_stream(*stream.packed, *layout, transposed(values), *spans, scores)
         return scores
 
     def score(self, frames: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -161,7 +161,7 @@ def _add_stream(
         if ends[order[first]] <= frame:
             first += 1
             continue
-        peak, _ = _score_tile(packed, groups[book], groups[book + 1], columns, frame, terms)
+        peak, _ = score_tile(packed, groups[book], groups[book + 1], columns, frame, terms)
         for index in range(first, len(order)):
             span = order[index]
             if books[span] != book or starts[span] >= frame + LANES:

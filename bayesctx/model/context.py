@@ -93,6 +93,11 @@ class ContextCounts:
         return cls.merged([cls(window_keys(viewed // PLACES), np.ones(len(viewed)) if times is None else times)])
 
     @classmethod
+    def empty(cls) -> "ContextCounts":
+        """For a model that was not trained here, or that has no contexts."""
+        return cls(np.zeros(0, np.uint64), np.zeros(0, np.int64))
+
+    @classmethod
     def merged(cls, parts: "list[ContextCounts]") -> "ContextCounts":
         """The sum of several counts."""
         keys, inverse = np.unique(np.concatenate([part.keys for part in parts]), return_inverse=True)

@@ -59,17 +59,17 @@ class GaussianMixtures(OutputModel):
 
     def score_spans(self, frames: np.ndarray, states: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         states, starts, ends = (np.ascontiguousarray(array, np.int32) for array in (states, starts, ends))
-        if not _spans_fit(states, starts, ends, len(self.offsets) - 1, len(frames)):
+        if not spans_fit(states, starts, ends, len(self.offsets) - 1, len(frames)):
             raise ValueError("a span lies outside the frames, or names a state that the model lacks")
-        offsets, columns = np.asarray(self.offsets, np.int64), self._checked(transposed(frames))
-        return _score_spans(*self._packed, offsets, columns, states, starts, ends)
+        offsets, columns = np.asarray(self.offsets, np.int64), self.columns_of(frames)
+        return _score_spans(*self.packed, offsets, columns, states, starts, ends)
 
     def posteriors(self, state: int, columns: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For the `count` frames in `transposed` form: p(m | x, state) (M, count) and log p(x | state) (count,)."""
         size = self.offsets[state + 1] - self.offsets[state]
         if state < 0 or count + LANES > columns.shape[1]:
             raise ValueError("the frames must come from transposed(), and the state from the model")
-        shares, totals = _posteriors(*self._packed, self._checked(columns), int(state), count)
+        shares, totals = _posteriors(*self.packed, self._checked(columns), int(state), count)
         return shares[:size, :count], totals[:count]
 
     def weighted_sums(self, columns: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,8 +79,12 @@ class GaussianMixtures(OutputModel):
         """
         if rows.dtype != np.float32 or len(rows) % LANES or rows.shape[1] % (2 * LANES) or len(rows) > columns.shape[1]:
             raise ValueError("the rows must be padded float32, and no more than the frames")
-        sums, totals = _weighted_sums(*self._packed, self._checked(columns), np.ascontiguousarray(rows))
+        sums, totals = _weighted_sums(*self.packed, self._checked(columns), np.ascontiguousarray(rows))
         return sums[: self.offsets[1]], totals
+
+    def columns_of(self, frames: np.ndarray) -> np.ndarray:
+        """Frames (T, D) of the model's dimension, in `transposed` form."""
+        return self._checked(transposed(frames))
 
     def _checked(self, columns: np.ndarray) -> np.ndarray:
         if len(columns) != self.means.shape[1]:
@@ -88,7 +92,8 @@ class GaussianMixtures(OutputModel):
         return np.ascontiguousarray(columns, np.float32)
 
     @cached_property
-    def _packed(self) -> tuple[np.ndarray, np.ndarray, int]:
+    def packed(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """What the kernels read: groups of four Gaussians, each state's first group, and the largest mixture."""
         parameters = (np.ascontiguousarray(array, np.float64) for array in (self.weights, self.means, self.variances))
         return _pack(np.asarray(self.offsets, np.int64), *parameters)
 
@@ -127,7 +132,7 @@ def _pack(offsets: np.ndarray, weights: np.ndarray, means: np.ndarray, variances
 
 
 @kernel
-def _spans_fit(states: np.ndarray, starts: np.ndarray, ends: np.ndarray, state_count: int, frame_count: int) -> bool:
+def spans_fit(states: np.ndarray, starts: np.ndarray, ends: np.ndarray, state_count: int, frame_count: int) -> bool:
     fit = len(states) == len(starts) == len(ends)
     for span in range(len(states) if fit else 0):
         fit = fit and 0 <= states[span] < state_count and 0 <= starts[span] <= ends[span] <= frame_count
@@ -141,7 +146,7 @@ def _minus_square(total: Any, x: Any, packed: np.ndarray, at: int) -> Any:
 
 
 @inlined
-def _score_tile(packed: np.ndarray, first: int, last: int, columns: np.ndarray, frame: int, terms: np.ndarray) -> Any:
+def score_tile(packed: np.ndarray, first: int, last: int, columns: np.ndarray, frame: int, terms: np.ndarray) -> Any:
     """Sixteen frames against the groups from `first` to `last`: their peak, and the sum of `terms`, exp(log - peak)."""
     peak = lanes.splat(_IMPOSSIBLE)
     for group in range(first, last):
@@ -216,7 +221,7 @@ def _score_spans(
             for column in range(0, _STRIP, LANES):
                 lanes.store(scores, at + frame - start + column, _log_sum(terms, size, column))
         for frame in range(rest, end, LANES):  # The next span overwrites any excess.
-            peak, total = _score_tile(packed, groups[state], groups[state + 1], columns, frame, terms)
+            peak, total = score_tile(packed, groups[state], groups[state + 1], columns, frame, terms)
             lanes.store(scores, at + frame - start, peak + lanes.log(total))
         at += end - start
     return scores[:count]
@@ -230,7 +235,7 @@ def _posteriors(
     shares = np.empty(((last - first) * _GROUP, columns.shape[1]), np.float32)
     totals, terms = np.empty(columns.shape[1], np.float32), np.empty(widest * LANES, np.float32)
     for frame in range(0, count, LANES):
-        peak, total = _score_tile(packed, first, last, columns, frame, terms)
+        peak, total = score_tile(packed, first, last, columns, frame, terms)
         lanes.store(totals, frame, peak + lanes.log(total))
         scale = lanes.splat(1.0) / total
         for gaussian in range(len(shares)):
@@ -261,7 +266,7 @@ def _weighted_sums(packed: np.ndarray, groups: np.ndarray, widest: int, columns:
     sums, recent = np.zeros((size, width), np.float64), np.zeros((size, width), np.float32)
     totals, shares = np.empty(len(rows), np.float32), np.empty(widest * LANES, np.float32)
     for frame in range(0, len(rows), LANES):
-        peak, total = _score_tile(packed, 0, groups[1], columns, frame, shares)
+        peak, total = score_tile(packed, 0, groups[1], columns, frame, shares)
         lanes.store(totals, frame, peak + lanes.log(total))
         scale = lanes.splat(1.0) / total
         for gaussian in range(size):

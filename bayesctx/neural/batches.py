@@ -104,7 +104,7 @@ class AlignedCorpus:
 
     def context_counts(self, context: Context, factors: Sequence[Factor]) -> tuple[ContextCounts, ContextCounts]:
         """How often each of a context's windows occurs, and the frame counts for the priors of its factors."""
-        seen = priors = ContextCounts(np.zeros(0, np.uint64), np.zeros(0, np.int64))
+        seen = priors = ContextCounts.empty()
         every = list(self.alignments.values())
         for first in range(0, len(every), _COUNTED_TOGETHER):
             group = every[first : first + _COUNTED_TOGETHER]

@@ -56,7 +56,7 @@ def count_contexts(labels: np.ndarray, frames: np.ndarray, factors: Sequence[Fac
     wanted = {columns for factor in factors for pair in _back_off_chain(factor) for columns in pair}
     is_speech = labels[:, CENTRE - 1] != HIDDEN  # a pause sees no neighbours, and speech all of them
     parts = [ContextCounts(_keys(labels[is_speech], columns), frames[is_speech]) for columns in sorted(wanted)]
-    return ContextCounts.merged([*parts, ContextCounts(np.zeros(0, np.uint64), np.zeros(0))])
+    return ContextCounts.merged([*parts, ContextCounts.empty()])
 
 
 def log_prior(factor: Factor, labels: np.ndarray, counts: ContextCounts, phone_count: int) -> np.ndarray:

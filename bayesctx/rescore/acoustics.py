@@ -8,6 +8,7 @@ import numpy as np
 from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.text import some
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
 from bayesctx.lattice.lattice import Lattice
@@ -17,7 +18,7 @@ from bayesctx.rescore.expand import SegmentedLattice, SegmentOptions
 from bayesctx.rescore.scored_lattice import expanded
 from bayesctx.rescore.store import ScoringTask
 from bayesctx.search.decode import publish_lattices
-from bayesctx.search.other_models import check_apart, segment_costs, with_acoustics
+from bayesctx.search.other_models import segment_costs, with_acoustics
 
 
 def with_wide_acoustics(wide: SegmentedLattice, model: AcousticModel, frames: np.ndarray) -> Lattice:

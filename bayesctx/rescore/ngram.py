@@ -17,6 +17,7 @@ from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.formats.bundle import file_identity
 from bayesctx.formats.text import some
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.kernels import kernel
 from bayesctx.lang.spelling import fold
@@ -107,10 +108,7 @@ class RescoringLm:
 def rescore_lm(lm_path: Path, lists: Path, out: Path, options: NgramOptions, jobs: JobOptions) -> None:
     """The ``rescore-lm`` stage. A model that is not compiled yet is kept in `out`, for the shards and a system."""
     archive = LatticeArchive.open(lists.resolve())
-    if out.resolve() == archive.folder:
-        raise InputError(
-            "the output would replace the lattices that it is made from", out, remedy="Choose a new folder."
-        )
+    check_apart([archive.folder], out)
     source = lm_path / MODEL_FILE if lm_path.is_dir() else lm_path
 
     def build(stage: Stage) -> None:

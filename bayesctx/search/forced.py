@@ -1,7 +1,8 @@
-"""Forced alignment: the decoder searches a graph that allows only the transcript's words."""
+"""Forced alignment: a search of a graph that allows only the transcript's words."""
 
+import contextlib
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from bayesctx.lang.lang import Lang
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.context import phone_windows
 from bayesctx.model.frame_scores import FrameScores
+from bayesctx.search import transcript_viterbi
 from bayesctx.search.alignments import AlignedChunk, AlignmentArchive, StateAlignment, read_alignments, write_alignments
 from bayesctx.search.decoder import Decoder, SearchOptions
 from bayesctx.search.segments import Segments, align_segments
@@ -40,13 +42,16 @@ class AlignOptions:
         require(0 < self.align_beam <= 1000, "align_beam", "above 0 and at most 1,000")
         require(self.retries >= 0, "retries", "0 or more")
 
+    def beams(self) -> Iterator[float]:
+        """The beam of each attempt."""
+        return (min(self.align_beam * 4**attempt, 10_000) for attempt in range(self.retries + 1))
+
 
 def follow_graph(
     graph: Graph, model: AcousticModel, frames: np.ndarray | FrameScores, options: AlignOptions
 ) -> BestPath | None:
     """The best path through a small graph, widening the beam until one reaches its end."""
-    for attempt in range(options.retries + 1):
-        beam = min(options.align_beam * 4**attempt, 10_000)
+    for beam in options.beams():
         search = SearchOptions(_LEXICON_WEIGHT, beam, max_active=2000, lattice_beam=0.0)
         trellis = Decoder(graph, model, search, sparse=True).search(frames)
         if trellis.is_complete:
@@ -58,6 +63,13 @@ def align_words(
     model: AcousticModel, lang: Lang, words: np.ndarray, frames: np.ndarray, options: AlignOptions
 ) -> StateAlignment | None:
     """Align the lexicon's `words` with frames (T, D), choosing pronunciations and pauses; None if they do not fit."""
+    if transcript_viterbi.suits(model):
+        attempts = (
+            transcript_viterbi.align_transcript(model, lang, words, frames, beam * _LEXICON_WEIGHT, _LEXICON_WEIGHT)
+            for beam in options.beams()
+        )
+        with contextlib.suppress(transcript_viterbi.TooManyPathsError):
+            return next(filter(None, attempts), None)
     graph = expand(spell_out(word_chain(len(words)), 0, Vocabulary.of(lang, words)), model.tying)
     path = follow_graph(graph, model, frames, options)
     return None if path is None else align_phones(model, frames, path.phones, path.ends)
@@ -139,7 +151,7 @@ def force_align(
         publish_alignments(stage, aligned, model.phones)
 
     inputs = [*features.files, data / "text", lang_dir / "lang.npz", model_file(model_dir)]
-    run_stage("force-align", out, inputs=inputs, options={"align": options}, build=build, jobs=jobs, revision=2)
+    run_stage("force-align", out, inputs=inputs, options={"align": options}, build=build, jobs=jobs, revision=3)
 
 
 class _AlignTask(NamedTuple):

@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesctx.errors import InputError
 from bayesctx.formats.ragged import take_rows
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.phones import FILLERS, PLACES, SILENCE
 from bayesctx.lattice.archive import LatticeArchive, read_lattices, write_lattices
@@ -86,12 +87,6 @@ def _neighbours(
         remedy = "Give lattices from 'bayesctx decode', or N-best lists."
         raise InputError("a word in these lattices has more than one phonetic context", remedy=remedy)
     return across[nodes]
-
-
-def check_apart(folders: Sequence[Path], out: Path) -> None:
-    """Refuse to write over one of the input folders."""
-    if out.resolve() in {folder.resolve() for folder in folders}:
-        raise InputError("the output would replace an input", out, remedy="Choose another folder.")
 
 
 class _ChooseTask(NamedTuple):

@@ -72,7 +72,8 @@ def word_lattice(
     junction_frames, is_last = junctions >> _FRAME_SHIFT, junctions & _PHONE_MASK == _OVER
     # Under a grammar, the cheapest way to a junction may lead to no sentence, so it must not prune the others.
     margin = np.inf if isinstance(lm, Grammar) else float(beam)
-    arguments = ends[order], word[order], costs[order], junction_frames == 0, is_last, lm.arrays, lm.start, margin
+    first_count = int(np.sum(junction_frames == 0))
+    arguments = ends[order], word[order], costs[order], first_count, is_last, lm.arrays, lm.start, margin
     arcs, lm_costs, node_junction = with_room(_apply_lm, 16 * len(word), *arguments)
 
     ranking = np.argsort(node_junction, kind="stable")
@@ -192,13 +193,14 @@ def _find_words(capacity: int, links: Any, node_count: int) -> Any:
 
 @kernel
 def _apply_lm(
-    capacity: int, ends: np.ndarray, word: np.ndarray, costs: np.ndarray, is_first: np.ndarray, is_last: np.ndarray,
+    capacity: int, ends: np.ndarray, word: np.ndarray, costs: np.ndarray, first_count: int, is_last: np.ndarray,
     lm: Any, start: int, beam: float,
 ) -> Any:  # fmt: skip
     """Compose the words, sorted by their first junction, with the language model, pruning by the forward cost.
 
-    `ends` (words, 2) numbers each word's junctions. Node 0 is the start and node 1 the end. Gives whether `capacity`
-    was enough, the `arcs`, their language-model costs, and each node's junction.
+    `ends` (words, 2) numbers each word's junctions. Node 0 is the start, and stands for the `first_count` junctions at
+    frame 0; node 1 is the end. Gives whether `capacity` was enough, the `arcs`, their language-model costs, and each
+    node's junction.
     """
     arcs, lm_costs = np.empty((capacity, 3), np.int32), np.empty(capacity, np.float32)
     junction_of, state_of = np.empty(capacity, np.int64), np.empty(capacity, np.int64)
@@ -208,11 +210,11 @@ def _apply_lm(
     least = np.full(len(is_last), np.inf)
     junction_of[0], state_of[0], forward[0], sibling[0], junction_of[1] = -1, start, 0.0, -1, len(is_last)
     node_count, arc_count, last = 2, 0, 0
-    for junction in range(np.sum(is_first) - 1, len(is_last)):  # node 0 stands for all the junctions at frame 0
+    for junction in range(first_count - 1, len(is_last)):
         first = last
         while last < len(word) and ends[last, _FROM_JUNCTION] <= junction:
             last += 1
-        node = 0 if is_first[junction] else members[junction, _HEAD]
+        node = 0 if junction < first_count else members[junction, _HEAD]
         while node >= 0:
             if arc_count + last - first + 3 > capacity:
                 return False, arcs, lm_costs, junction_of

@@ -11,6 +11,7 @@ from bayesctx.errors import InputError
 from bayesctx.formats.text import some
 from bayesctx.g2p.guesser import guess_and_list, report_guesses
 from bayesctx.graph.decoding_graph import DecodingGraph
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.lexicon import Entry, LexiconOptions, letter_entries, read_lexicon
@@ -42,8 +43,7 @@ class Changes:
 def update_system(source: Path, out: Path, changes: Changes, config: Config) -> None:
     """Write a copy of a system with a new lexicon, language model and graph. Its models and weights stay."""
     parts = Parts.load(source)
-    if out.resolve() == source.resolve():
-        raise InputError("the output would replace the system that it is made from", out, remedy="Choose a new folder.")
+    check_apart([source], out)
 
     network = changes.grammar.read() if changes.grammar else None
     keeps_grammar = parts.graph and parts.graph.grammar and not (changes.lm or changes.texts)

@@ -92,7 +92,7 @@ def train_triphones(
 
     inputs = [*features.files, data / "text", lang_dir / "lang.npz", *archive.files]
     options = {"trainer": trainer, "rounds": rounds, "align": align}
-    run_stage("train-tri", out, inputs=inputs, options=options, build=build, jobs=jobs, revision=3)
+    run_stage("train-tri", out, inputs=inputs, options=options, build=build, jobs=jobs, revision=4)
 
 
 def check_same_phones(archive: AlignmentArchive, lang_dir: Path) -> None:

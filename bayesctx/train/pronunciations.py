@@ -1,4 +1,8 @@
-"""How likely each pronunciation is, and a pause after it, counted from alignments (Chen and others, 2015)."""
+"""How likely each pronunciation is, and a pause after it, counted from alignments (Chen and others, 2015).
+
+Counts of variants are smoothed by the lexicon's own probabilities, and divided by that of the word's commonest variant.
+Each variant's rate of pauses is smoothed by the overall rate; an utterance's last word does not count towards it.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -13,6 +17,7 @@ from bayesctx.corpus.datadir import read_transcripts
 from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat
 from bayesctx.formats.text import some
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import ALONE, END, PLACES, SILENCE
@@ -70,8 +75,7 @@ def train_pronunciations(
     data: Path, lang_dir: Path, alignments: Path, out: Path, options: PronunciationOptions, jobs: JobOptions
 ) -> None:
     """The ``train-pronunciations`` stage."""
-    if out.resolve() == lang_dir.resolve():
-        raise InputError("the output would replace the lexicon that it starts from", out, remedy="Choose another OUT.")
+    check_apart([lang_dir], out)
     archive = AlignmentArchive.open(alignments)
     check_same_phones(archive, lang_dir)
 

@@ -16,7 +16,7 @@ suited_experiments=(paper adapted polyphones)
 export smaller_hours="0.05 0.1"
 start "$@"
 
-# A first run compiles the inner loops. Those of the search can be done on another core while the models train.
+# A first run compiles the inner loops. Those of the later stages can be done on another core while the models train.
 if [[ $cmd == local && $nj != 1 ]] && ((stage == 0 && stop_stage >= 3)); then
   "${program[@]}" compile-search &
 fi

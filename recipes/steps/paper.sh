@@ -23,7 +23,8 @@ paper_stages() {
   if wants_gmm_rows && at_stage 7 "weights on dev, and rescoring"; then
     tune_system mono mono/nbest
     tune_system tri tri/nbest
-    rescore_system tri tri C1L3R3 none,hard,soft
+    ((stage < 7)) || train_composition tri C1L3R3 # or stage 6 has just done it
+    score_and_decide tri tri C1L3R3 none,hard,soft data
     rescore_own_compositions
   fi
   if at_stage 8 "further experiments: ${experiments:-none}"; then

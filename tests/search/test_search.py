@@ -1,6 +1,7 @@
 """Alignment, both passes and N-best lists against brute force."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from bayesctx.lattice.nbest import chains, nbest_list
 from bayesctx.lm.estimate import LmOptions, estimate
 from bayesctx.model.context import MONOPHONE, TRIPHONE, Context, phone_windows
 from bayesctx.model.interfaces import NO_STATE
+from bayesctx.search import transcript_viterbi
 from bayesctx.search.decode import DecodeOptions, LatticeDecoder
 from bayesctx.search.decoder import Decoder, SearchOptions
 from bayesctx.search.forced import AlignOptions, align_words
@@ -42,6 +44,33 @@ def test_forced_alignment_equals_brute_force(lengths, context):
     assert found.phones.tolist() == phones
     states = model.tying.paths(found.segments.windows)[found.durations > 0]
     assert np.repeat(states, found.durations[found.durations > 0]).tolist() == np.repeat(states, durations).tolist()
+
+
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.lists(st.sampled_from(WORDS), max_size=12), st.sampled_from(LENGTHS))
+def test_the_transcripts_own_search_finds_what_the_decoder_does(seed, words, lengths):
+    random = np.random.default_rng(seed)
+    model, ids = random_model(random, lengths), LANG.word_ids(words)
+    frames = random.normal(size=(8 * len(words) + random.integers(4, 60), DIM))
+    found = transcript_viterbi.align_transcript(model, LANG, ids, frames, 1e4, 8.0)
+    with mock.patch.object(transcript_viterbi, "suits", return_value=False):
+        expected = align_words(model, LANG, ids, frames, AlignOptions(1000, 0))
+    assert found.phones.tolist() == expected.phones.tolist()
+    assert found.durations.sum() == len(frames)
+    # The decoder rounds its costs, so it may choose otherwise between paths that nearly tie.
+    assert found.log_likelihood.sum() == pytest.approx(expected.log_likelihood.sum(), abs=0.5)
+    along = score_segments(model, frames, found.segments, found.durations).frame_scores
+    assert found.log_likelihood == pytest.approx(np.add.reduceat(along, found.segments.starts), rel=1e-4)
+
+
+def test_the_decoder_aligns_what_the_transcripts_own_search_has_no_room_for(monkeypatch):
+    random = np.random.default_rng(0)
+    model, frames, words = random_model(random, (3, 3, 3, 3)), random.normal(size=(90, DIM)), LANG.word_ids(["ab"] * 5)
+    expected = align_words(model, LANG, words, frames, AlignOptions(100, 0))
+    monkeypatch.setattr(transcript_viterbi, "_MOST_VISITS", 1)
+    with pytest.raises(transcript_viterbi.TooManyPathsError):
+        transcript_viterbi.align_transcript(model, LANG, words, frames, 800.0, 8.0)
+    assert align_words(model, LANG, words, frames, AlignOptions(100, 0)).phones.tolist() == expected.phones.tolist()
 
 
 def test_words_that_cannot_fit_give_no_alignment():

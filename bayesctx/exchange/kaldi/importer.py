@@ -15,7 +15,7 @@ from bayesctx.exchange.kaldi.objects import read_gmm, read_matrix, read_tree
 from bayesctx.features.kaldi import KaldiFrontEnd, KaldiOptions
 from bayesctx.features.transforms import Projection
 from bayesctx.model.acoustic_model import AcousticModel
-from bayesctx.model.context import WIDTH, ContextCounts
+from bayesctx.model.context import ContextCounts
 
 _FIRST_PASS = "final.alimdl"
 _PITCH_COLUMNS = (1, 2, 3, 4)  # as many as compute-kaldi-pitch-feats can add
@@ -42,7 +42,7 @@ def read_model(source: Path) -> ImportedModel:
             conversion.tying(kaldi),
             conversion.mixtures(kaldi),
             conversion.self_loops(kaldi),
-            ContextCounts.of(np.zeros((0, WIDTH), np.int16)),  # Kaldi keeps no record of the contexts that it saw.
+            ContextCounts.empty(),  # Kaldi keeps no record of the contexts that it saw.
         )
     first_pass = None
     if about.is_adapted and projection:

@@ -20,7 +20,7 @@ from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.phones import FILLERS, NOISE_NAME, SILENCE_NAME
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.codebooks import SharedCodebooks
-from bayesctx.model.context import MONOPHONE, TRIPHONE, WIDTH, ContextCounts
+from bayesctx.model.context import MONOPHONE, TRIPHONE, ContextCounts
 from bayesctx.model.interfaces import LONGEST_SKIPPING_PATH, NO_SKIP, OutputModel
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.model.triphone_table import SkippingTable, TriphoneTable, triphone_keys
@@ -52,7 +52,7 @@ def read_model(source: Path) -> ImportedModel:
     self_loop, skip_costs = _transitions(definition, files["transition_matrices"])
     if skip_costs is not None:
         tying = SkippingTable(tying.context, **array_fields(tying), skip_costs=skip_costs)
-    unseen = ContextCounts.of(np.zeros((0, WIDTH), np.int16))  # Sphinx keeps no record of the contexts that it saw.
+    unseen = ContextCounts.empty()  # Sphinx keeps no record of the contexts that it saw.
     return ImportedModel(
         "Sphinx",
         list(files.values()),

@@ -21,6 +21,7 @@ import numpy as np
 from bayesctx.config import Config
 from bayesctx.errors import InputError
 from bayesctx.formats.bundle import BundleFormat, array_fields
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.phones import FILLERS, PLACES
 from bayesctx.methods.hmm_bn.effects import EffectOptions, fit_log_factors, fit_shifts
@@ -32,7 +33,6 @@ from bayesctx.model.conditioned import ConditionedMixtures, phone_positions, var
 from bayesctx.model.context import CENTRE, ContextCounts, window_keys
 from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.search.alignments import AlignedChunk, AlignedSpeech
-from bayesctx.search.other_models import check_apart
 from bayesctx.search.segments import fit_durations
 from bayesctx.train.gmm.finite import check_statistics, save_trained
 from bayesctx.train.gmm.moments import add_rows

@@ -12,6 +12,7 @@ from bayesctx.config import Config, require
 from bayesctx.corpus.datadir import DataDir
 from bayesctx.errors import InputError
 from bayesctx.formats.text import some
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.methods.hmm_bn.bayes_net import CLASS_STRUCTURE, STATE, BayesNet
 from bayesctx.methods.hmm_bn.cell_stats import FORMAT, CellStats, GaussianOptions, ObservedSpeech
@@ -19,7 +20,6 @@ from bayesctx.methods.hmm_bn.phone_classes import classes_by_sound, listed_class
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel, model_file
 from bayesctx.model.context import ContextCounts
 from bayesctx.search.alignments import AlignedChunk
-from bayesctx.search.other_models import check_apart
 from bayesctx.train.gmm.finite import save_trained
 from bayesctx.train.gmm.posteriors import mixtures_of
 from bayesctx.train.gmm.retrain import open_aligned
@@ -99,7 +99,7 @@ def cluster_network(
     classes = None
     if observed:
         model, named = CLASS_STRUCTURE.widened(model, source), FORMAT.read(source / NETWORK_FILE).meta["classes"]
-        unknown = ContextCounts(np.zeros(0, np.uint64), np.zeros(0, np.int64))  # Cells keep classes, not phones.
+        unknown = ContextCounts.empty()  # Cells keep classes, not phones.
         model = replace(model, seen=unknown)
         classes = np.array([named[phone] for phone in model.phones])
 

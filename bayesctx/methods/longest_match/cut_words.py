@@ -16,12 +16,12 @@ from bayesctx.errors import InputError
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.kaldi import Location, write_ark
 from bayesctx.formats.text import quoted, read_lines, write_lines
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import ALONE, BEGIN, END, FILLERS, PLACES, SILENCE
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.search.alignments import AlignmentArchive, read_alignments
-from bayesctx.search.other_models import check_apart
 
 log = logging.getLogger(__name__)
 

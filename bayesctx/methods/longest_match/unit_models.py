@@ -25,6 +25,7 @@ from bayesctx.config import require
 from bayesctx.errors import InputError
 from bayesctx.formats.ragged import offsets_of
 from bayesctx.formats.text import quoted, read_lines, some, write_lines
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import Stage, run_stage
 from bayesctx.kernels import kernel
 from bayesctx.lang.lang import Lang
@@ -35,7 +36,6 @@ from bayesctx.methods.longest_match.word_accumulators import ACCUMULATORS_FILE, 
 from bayesctx.model.acoustic_model import MODEL_FILE, AcousticModel
 from bayesctx.model.interfaces import NO_STATE
 from bayesctx.model.tree import DecisionTree
-from bayesctx.search.other_models import check_apart
 from bayesctx.train.gmm.codebook_weights import shared_outputs, smoothed_self_loop, smoothed_weights
 
 log = logging.getLogger(__name__)

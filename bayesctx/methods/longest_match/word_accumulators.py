@@ -21,6 +21,7 @@ from bayesctx.features.mfcc import plain_options
 from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.ragged import offsets_of, ranges
 from bayesctx.formats.schema import Integers, Offsets, Reals, check_arrays, expect
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.kernels import kernel
 from bayesctx.lang.phones import ALONE, BEGIN, FILLERS, PLACES
@@ -169,6 +170,7 @@ def accumulate_words(
     data: Path, alignments: Path, out: Path, options: CodebookOptions, mixtures: MixtureOptions, jobs: JobOptions
 ) -> None:
     """The ``accumulate-words`` stage."""
+    check_apart([alignments], out)
     features, archive = FeatureSet.open(data), AlignmentArchive.open(alignments)
     options = options.suited_to(features.settings)
     if sum(options.stream_dims) != features.dim:
@@ -258,7 +260,7 @@ def _fit_phones(task: _PhonesTask, path: Path) -> None:
         counts = gaussian_counts(outputs, frames, states, states, len(occupancy))
         weights = smoothed_weights(counts, np.bincount(states, minlength=len(occupancy)), prior.weights, _PRIOR_FRAMES)
         outputs = replace(outputs, weights=weights)
-    tree, seen = DecisionTree.monophone(len(task.phones), STATES), ContextCounts.of(np.zeros((0, 1), np.int16))
+    tree, seen = DecisionTree.monophone(len(task.phones), STATES), ContextCounts.empty()
     self_loop = smoothed_self_loop(visits, occupancy, np.array(0.5), _PRIOR_FRAMES)
     save_trained(AcousticModel(task.phones, task.settings, tree, outputs, self_loop, seen), path, "phones")
 

@@ -22,6 +22,7 @@ from bayesctx.formats.ragged import take_rows
 from bayesctx.formats.text import some
 from bayesctx.graph.graph import expand
 from bayesctx.graph.phone_graph import NO_LABEL, Vocabulary, spell_out, word_graph
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.lang import Lang
 from bayesctx.lang.phones import PLACES
@@ -33,7 +34,6 @@ from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.interfaces import Tying
 from bayesctx.search.decode import publish_lattices
 from bayesctx.search.decoder import Decoder, SearchOptions
-from bayesctx.search.other_models import check_apart
 from bayesctx.search.second_pass import word_lattice
 from bayesctx.search.trellis import Links
 

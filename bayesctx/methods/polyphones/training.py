@@ -25,6 +25,7 @@ from bayesctx.config import require
 from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import BundleFormat
 from bayesctx.formats.text import write_lines
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.lang.phones import ALONE, BEGIN, END, FILLERS, INSIDE, PLACES
 from bayesctx.methods.polyphones.entropy_splits import LeafSplits, graft, question_sets, split_leaves
@@ -80,6 +81,7 @@ def train_polyphones(
     jobs: JobOptions,
 ) -> None:
     """The ``train-polyphones`` stage. `tree` and `mixtures` give its number of Gaussians, as they do the baseline's."""
+    check_apart([alignments], out)
     features, archive = FeatureSet.open(data), AlignmentArchive.open(alignments)
     size, scale = options.root_gaussians, options.codebook_scale
     coarse = replace(mixtures, gaussians=size, filler_gaussians=1, iterations=_ROOT_ITERATIONS, occupancy_power=0.0)
@@ -135,7 +137,7 @@ def _unsplit_model(
         sets = question_sets(find_phone_sets(totals, variance_floor(everything)))
         tree = replace(DecisionTree.monophone(len(phones), positions), context=polyphone_context(width), sets=sets)
         outputs = single_gaussians(totals.reshape(tree.roots.size, -1), everything)
-        unseen = ContextCounts(np.zeros(0, np.uint64), np.zeros(0, np.int64))
+        unseen = ContextCounts.empty()
         self_loop = np.full(tree.roots.size, 0.5)
         AcousticModel(phones, chunks[0].features.settings, tree, outputs, self_loop, unseen).save(path)
 

@@ -1,4 +1,7 @@
-"""The projection of spliced frames: LDA between tied states, then MLLT, the rotation that suits diagonal Gaussians."""
+"""The projection of spliced frames: LDA between tied states, then MLLT, the rotation that suits diagonal Gaussians.
+
+Each takes one pass over at most about 15 hours of the speech.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence

@@ -1,6 +1,9 @@
 """Speaker-adaptive training (SAT), which alternates between the speakers' fMLLR transforms and the model.
 
 The model is trained on transformed frames, so it need not spend its Gaussians on the differences between speakers.
+
+Besides the model of adapted frames, its folder gets ``first_pass.npz``, a small model of unadapted frames on the same
+tying and so the same graph; ``transforms.npz``, the projection; and the training data, aligned and adapted.
 """
 
 from collections.abc import Sequence
@@ -104,7 +107,7 @@ def train_sat(data: Path, lang_dir: Path, model_dir: Path, out: Path, recipe: Sa
         publish_alignments(stage, aligned, archive.phones)
 
     inputs = [*plain.files, *data_tables(data), lang_dir / "lang.npz", *archive.files, model_file(model_dir)]
-    run_stage("train-sat", out, inputs=inputs, options=vars(recipe), build=build, jobs=jobs, revision=3)
+    run_stage("train-sat", out, inputs=inputs, options=vars(recipe), build=build, jobs=jobs, revision=4)
 
 
 def _paired(aligned: Sequence[AlignedChunk], features: FeatureSet) -> list[AlignedChunk]:

@@ -8,6 +8,10 @@ The objective is, summed over utterances, with k = 1 / lm_weight:
     ln p(X | transcript)^k - ln sum over lattice paths of p(X | path)^k P(path) exp(boost * frames in the wrong phone)
 
 It leaves out the transcript's own language-model probability, which is a constant.
+
+No iteration searches again. It aligns the states inside each distinct phone segment, runs forward-backward over the
+arcs, and cancels what the transcript and the lattice share at each frame. Frames of words that the lexicon lacks are
+left out. So, with a warning, is an utterance with no alignment, no lattice, or a lattice that stops before its end.
 """
 
 import logging
@@ -24,6 +28,7 @@ from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import BundleFormat, array_fields
 from bayesctx.formats.ragged import stack_records, unstack_record
 from bayesctx.formats.text import some
+from bayesctx.jobs.files import check_apart
 from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.kernels import kernel
 from bayesctx.lang.phones import FILLERS, NOISE, PLACES
@@ -93,8 +98,7 @@ def contrast(
 
 def train_mmi(data: Path, model_dir: Path, lattices: Path, out: Path, options: MmiOptions, jobs: JobOptions) -> None:
     """The ``train-mmi`` stage."""
-    if out.resolve() == model_dir.resolve():
-        raise InputError("the output would replace the model that it starts from", out, remedy="Choose another OUT.")
+    check_apart([model_dir], out)
     features, start = FeatureSet.open(data), AcousticModel.load(model_dir)
     alignments, denominators = AlignmentArchive.open(model_dir), LatticeArchive.open(lattices.resolve())
     mixtures_of(start, model_dir)

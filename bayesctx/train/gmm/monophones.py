@@ -85,7 +85,7 @@ def train_monophones(
         options={"mono": options, "mixtures": mixtures, "align": align},
         build=build,
         jobs=jobs,
-        revision=3,
+        revision=4,
     )
 
 

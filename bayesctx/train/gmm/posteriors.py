@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
 
 from bayesctx.errors import InputError
 from bayesctx.kernels import kernel
@@ -17,6 +16,9 @@ from bayesctx.model.mixtures import GaussianMixtures
 from bayesctx.search.alignments import StateAlignment
 from bayesctx.search.segments import fit_durations
 from bayesctx.tables import with_room
+
+if TYPE_CHECKING:
+    from scipy.sparse import coo_array
 
 _NEGLIGIBLE = 7.0  # a Gaussian this many nats behind its state's best gets no share
 
@@ -65,8 +67,10 @@ class Gaussians:
         arrays = constants, mixtures.means, 1 / mixtures.variances
         return cls(np.asarray(mixtures.offsets, np.int64), *(np.ascontiguousarray(each, np.float32) for each in arrays))
 
-    def shares(self, frames: np.ndarray, cells: StatePosteriors) -> coo_array:
+    def shares(self, frames: np.ndarray, cells: StatePosteriors) -> "coo_array":
         """Sparse (T, G): each cell's weight, shared among its state's Gaussians by p(m | x, state)."""
+        from scipy.sparse import coo_array  # It is slow to import, and plain training never comes here.
+
         at, states = np.asarray(cells.frames, np.int32), np.asarray(cells.states, np.int32)
         in_range = np.all((at >= 0) & (at < len(frames))) and np.all((states >= 0) & (states < len(self.offsets) - 1))
         if not in_range or frames.shape[1] != self.means.shape[1] or not len(at) == len(states) == len(cells.weights):

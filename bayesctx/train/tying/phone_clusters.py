@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesctx.kernels import inlined, kernel
+from bayesctx.kernels import kernel
 from bayesctx.train.gmm.moments import spread_of_row
 
 
@@ -13,14 +13,15 @@ def cluster_phones(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
     """
     members = np.eye(len(moments), dtype=np.bool_)
     found = list(members.copy())
-    # Equal counts, so that clusters follow sound rather than frequency.
-    for kept, gone in _merges(moments / np.maximum(moments[..., :1], 1), floor.astype(np.float64)):
+    is_heard = moments[..., 0].any(axis=1)
+    equal = moments / np.maximum(moments[..., :1], 1)  # so that clusters follow sound rather than frequency
+    for kept, gone in _merges(equal, floor.astype(np.float64), is_heard, max(int(is_heard.sum()) - 2, 0)):
         members[kept] |= members[gone]
         found.append(members[kept].copy())
     return np.array(found)
 
 
-@inlined
+@kernel
 def _pooled_spread(moments: np.ndarray, first: int, second: int, floor: np.ndarray, pooled: np.ndarray) -> float:
     """The `spread` of two clusters together, over all positions. `pooled` (2D + 1,) is room to work in."""
     total = 0.0
@@ -32,22 +33,20 @@ def _pooled_spread(moments: np.ndarray, first: int, second: int, floor: np.ndarr
 
 
 @kernel
-def _merges(moments: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """The pairs (kept, gone) in the order in which they are pooled. It changes `moments`.
+def _merges(moments: np.ndarray, floor: np.ndarray, is_alive: np.ndarray, steps: int) -> np.ndarray:
+    """The pairs (kept, gone) in the order in which they are pooled. It changes `moments` and `is_alive`.
 
     `loss[i, j]` is kept for j < i. Each row remembers its least entry, so a step need not search the whole table.
     """
     count, pooled = len(moments), np.empty(moments.shape[2])
-    is_alive, own = np.zeros(count, np.bool_), np.zeros(count)
-    loss, nearest = np.full((count, count), np.inf), np.zeros(count, np.int64)
+    own, nearest, loss = np.empty(count), np.empty(count, np.int64), np.full((count, count), np.inf)
     for phone in range(count):
-        is_alive[phone] = moments[phone, :, 0].sum() > 0
         own[phone] = _pooled_spread(moments, phone, phone, floor, pooled) / 2
         for other in range(phone if is_alive[phone] else 0):
             if is_alive[other]:
                 loss[phone, other] = _pooled_spread(moments, phone, other, floor, pooled) - own[phone] - own[other]
         nearest[phone] = np.argmin(loss[phone])
-    merges = np.empty((max(is_alive.sum() - 2, 0), 2), np.int64)
+    merges = np.empty((steps, 2), np.int64)
     for step in range(len(merges)):
         gone = 0
         for phone in range(count):

@@ -1,4 +1,13 @@
-"""Contextual splits: two states side by side, which share out the values of one factor."""
+"""Contextual splits: two states side by side, which share out the values of one factor.
+
+For n frames of variance S, divided into n1 and n2, the gain is (n ln|S| - n1 ln|S1| - n2 ln|S2|) / 2.
+
+Chou's iteration finds each factor's partition: fit a Gaussian to each side, move every value to the side under which
+its frames are likelier, and repeat. It starts from each value in turn, and the best result is kept. A value with fewer
+than ``rare_frames`` frames follows the nearest value that has enough. Two phones are near when pooling their Gaussians
+loses little likelihood: those of their last states for a left neighbour, and of their first for a right one. A phone
+that training never heard joins the larger side.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,14 @@
-"""Temporal splits: two states in a row, fitted by EM to the visits of the state that they replace."""
+"""Temporal splits: two states in a row, fitted by EM to the visits of the state that they replace.
+
+A visit x[1..n] keeps its first and last frames, and can pass from the first new state to the second after any frame
+b < n. With the self-loop probabilities a1 and a2, and a for the old state,
+
+    split   = sum over b of p1(x[1..b]) a1^(b-1) (1 - a1) p2(x[b+1..n]) a2^(n-b-1) (1 - a2)
+    unsplit = p(x[1..n]) a^(n-2) (1 - a)
+
+The gain is the sum over visits of ln(split / unsplit). EM starts from a cut in the middle of each visit. A visit of one
+frame cannot hold two states, so both models are fitted and compared on the longer visits alone; hence the n - 2.
+"""
 
 from dataclasses import dataclass
 from typing import Any
