@@ -6,7 +6,7 @@ from typing import Any
 
 from bayesctx.moved import OldPaths
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # First in line, or the modules of a moved package would be found in its new folder and loaded a second time.
 sys.meta_path.insert(0, OldPaths())
