@@ -23,6 +23,7 @@ def start_up(scratch: Path) -> list[Row]:
 def cores(work: Path, scratch: Path) -> list[Row]:
     """Wall time with one job over that with two; the machine must be otherwise idle."""
     calls = {
+        "Training triphones": ["train-tri", work / "data/train", work / "lang", work / "mono"],
         "Training C3": ["train-component", "C3", work / "data/train", work / "tri"],
         "Decoding dev": ["decode", work / "data/dev", work / "tri/graph", work / "tri"],
     }

@@ -25,6 +25,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 from urllib.parse import quote
@@ -46,6 +47,7 @@ Task = TypeVar("Task")
 MORE_JOBS_NEEDED = 75  # the exit status of --merge; EX_TEMPFAIL in sysexits.h
 _SHOWN = 10  # warnings or failures on the terminal; the logs have them all
 _DISCARDED = ".discarded"
+_REMOVING_THREADS = 4
 
 
 class _Pause(BaseException):
@@ -104,7 +106,8 @@ class Stage:
             if not path.is_relative_to(self._work):
                 raise ValueError(f"{path} is not one of this stage's own files")
             path.with_suffix(_DISCARDED).touch()
-            path.unlink(missing_ok=True)
+        with ThreadPoolExecutor(_REMOVING_THREADS) as pool:  # Freeing large files is slow, and no worker is busy now.
+            list(pool.map(lambda path: path.unlink(missing_ok=True), paths))
 
     def keep(self, path: Path, name: str | Path) -> None:
         """Publish a step's file as ``out/name``, even if it is discarded later."""

@@ -70,7 +70,9 @@ class SegmentTable:
     def _scored(self, durations: np.ndarray) -> SegmentScores:
         (per_frame, per_visit), paths = self._model.transition_costs(), self._paths
         costs = np.where(durations > 0, durations * per_frame[paths] + per_visit[paths], 0.0).sum(axis=1)
-        return SegmentScores(durations, _follow(durations, self._starts, self._origins, self._scores), costs)
+        followed = np.empty(durations.sum(), np.float32)
+        _follow(durations, self._starts, self._origins, self._scores, followed)
+        return SegmentScores(durations, followed, costs)
 
 
 def align_segments(model: AcousticModel, frames: np.ndarray, segments: Segments) -> SegmentScores:
@@ -164,15 +166,16 @@ def _viterbi(
 
 
 @kernel
-def _follow(durations: np.ndarray, starts: np.ndarray, origins: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    followed, at = np.empty(durations.sum(), np.float32), 0
+def _follow(
+    durations: np.ndarray, starts: np.ndarray, origins: np.ndarray, scores: np.ndarray, followed: np.ndarray
+) -> None:
+    at = 0
     for segment in range(len(durations)):
         frame = starts[segment]
         for position in range(durations.shape[1]):
             for _ in range(durations[segment, position]):
                 followed[at] = scores[origins[segment, position] + frame]
                 at, frame = at + 1, frame + 1
-    return followed
 
 
 @kernel

@@ -151,7 +151,9 @@ def _sweep_rows(
                 for k in range(size):
                     free += inverses[i, j, k] * linear[i, k]
                 towards[j], rest[j] = along, free
-            a, b = np.sum(own * towards[:dim]), np.sum(own * rest[:dim])
+            a = b = 0.0
+            for k in range(dim):
+                a, b = a + own[k] * towards[k], b + own[k] * rest[k]
             root = np.sqrt(b * b + 4 * a * count)
             step = 2 * count / (b + root if b >= 0 else b - root)  # the better root of a step^2 + b step = count
             change = step * towards + rest - matrix[i]

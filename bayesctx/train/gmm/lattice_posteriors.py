@@ -60,7 +60,7 @@ class SegmentLattice:
         totals = np.diff(np.append(0, np.cumsum(scores.frame_scores, dtype=np.float64))[segments.offsets])
         costs = (scores.transition_costs - totals) / lm_weight - bonus
         arcs = self.source, self.target, self.language, self.arc_offsets, self.arc_segments
-        shares, total = _forward_backward(*arcs, costs)
+        shares, total = _forward_backward(*arcs, costs, int(self.target.max()) + 1)
         kept = shares > _NEGLIGIBLE / 10
         paths, durations = model.tying.paths(segments.windows[kept]), scores.durations[kept]
         bounds = offsets_of(durations.ravel())
@@ -121,10 +121,10 @@ def _distinct_segments(
 @kernel
 def _forward_backward(
     source: np.ndarray, target: np.ndarray, language: np.ndarray, offsets: np.ndarray, members: np.ndarray,
-    segment_costs: np.ndarray,
+    segment_costs: np.ndarray, node_count: int,
 ) -> Any:  # fmt: skip
     """Each segment's posterior, and the log of the total."""
-    forward, backward = np.full(target.max() + 1, np.inf), np.full(target.max() + 1, np.inf)
+    forward, backward = np.full(node_count, np.inf), np.full(node_count, np.inf)
     forward[0] = backward[-1] = 0.0
     costs, shares = language.astype(np.float64), np.zeros(len(segment_costs))
     for arc in range(len(source)):

@@ -33,6 +33,15 @@ def _pooled_spread(moments: np.ndarray, first: int, second: int, floor: np.ndarr
 
 
 @kernel
+def _least(values: np.ndarray) -> int:
+    """``argmin``. Loading a kernel that calls NumPy's own would import much of numba and SciPy."""
+    least = 0
+    for index in range(len(values)):
+        least = index if values[index] < values[least] else least
+    return least
+
+
+@kernel
 def _merges(moments: np.ndarray, floor: np.ndarray, is_alive: np.ndarray, steps: int) -> np.ndarray:
     """The pairs (kept, gone) in the order in which they are pooled. It changes `moments` and `is_alive`.
 
@@ -45,7 +54,7 @@ def _merges(moments: np.ndarray, floor: np.ndarray, is_alive: np.ndarray, steps:
         for other in range(phone if is_alive[phone] else 0):
             if is_alive[other]:
                 loss[phone, other] = _pooled_spread(moments, phone, other, floor, pooled) - own[phone] - own[other]
-        nearest[phone] = np.argmin(loss[phone])
+        nearest[phone] = _least(loss[phone])
     merges = np.empty((steps, 2), np.int64)
     for step in range(len(merges)):
         gone = 0
@@ -65,7 +74,7 @@ def _merges(moments: np.ndarray, floor: np.ndarray, is_alive: np.ndarray, steps:
                 loss[max(kept, other), min(kept, other)] = together - own[kept] - own[other]
         for phone in range(count):
             if is_alive[phone] and (phone == kept or nearest[phone] == kept or nearest[phone] == gone):
-                nearest[phone] = np.argmin(loss[phone])
+                nearest[phone] = _least(loss[phone])
             elif loss[phone, kept] < loss[phone, nearest[phone]]:
                 nearest[phone] = kept
     return merges
