@@ -103,6 +103,7 @@ def export_features(data_dir: Path, out: Path, *, form: str) -> None:
             written = write_ark(stage.out / "feats.ark", ((key, features.read(key)) for key in features.ids))
             index = {key: Location(str(folder / "feats.ark"), at.offset) for key, at in written.items()}
             write_scp(stage.out / "feats.scp", index)
+            write_lines(stage.out / "frame_shift", [f"{features.frame_shift:g}"])
             return
         kind = htk_kind(features.settings) + "_C_K" * (form == "htk-compressed")
         shift = features.frame_shift
@@ -112,7 +113,8 @@ def export_features(data_dir: Path, out: Path, *, form: str) -> None:
         paths = (str(folder / name) for name in names.values())
         write_lines(stage.out / "htk.scp", (f'"{path}"' if " " in path else path for path in paths))
 
-    run_stage("export-features", out, inputs=features.files, options={"form": form, "out": folder}, build=build)
+    options = {"form": form, "out": folder}
+    run_stage("export-features", out, inputs=features.files, options=options, build=build, revision=2)
 
 
 def _implied_shift_ms(counts: Mapping[str, int], data_dir: Path) -> float:

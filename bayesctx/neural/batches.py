@@ -4,7 +4,6 @@ Only one shard's frames are in memory. Everything random follows from the seed, 
 resumed run, or another process of the same run, makes the very same batches.
 """
 
-import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -59,10 +58,7 @@ class AlignedCorpus:
         """Refuse alignments of other frames than these."""
         alignments, counts = dict[str, StateAlignment](), features.frame_counts
         for chunk in archive.chunks(features):
-            # Copies, since each part that stayed mapped would hold a file open, and a large corpus has thousands.
-            alignments |= {
-                key: copy.deepcopy(each) for key, each in read_alignments(chunk.path).items() if key in counts
-            }
+            alignments |= {key: each for key, each in read_alignments(chunk.path).items() if key in counts}
         for key, each in alignments.items():
             if abs(int(each.durations.sum()) - counts[key]) > _SLACK_FRAMES:
                 cause = f"'{key}' has {counts[key]} frames, but its alignment covers {each.durations.sum()}"

@@ -65,7 +65,9 @@ def read_alignments(path: Path) -> dict[str, StateAlignment]:
         count = _phone_count(index_file, file_identity(index_file.stat()))
         with naming_damage(path, "alignments"):
             expect(bundle["phones"].max(initial=0) < PLACES * count, f"it has phones that {_INDEX_FILE} lacks")
-    return {key: StateAlignment(**unstack_record(bundle.arrays, index)) for index, key in enumerate(bundle.meta["ids"])}
+    # These are copies, since a part that stayed mapped would hold its file open, and a large corpus has thousands.
+    arrays = {name: array.copy() for name, array in bundle.arrays.items()}
+    return {key: StateAlignment(**unstack_record(arrays, index)) for index, key in enumerate(bundle.meta["ids"])}
 
 
 @functools.lru_cache(maxsize=4)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tiny import LEXICON, RATE, WORDS, speak
 
-from bayesctx.align.cutting.forward_backward import Chain, chain_posteriors
+from bayesctx.align.cutting.forward_backward import StateRow, chain_posteriors
 from bayesctx.align.cutting.vowels import likely_vowels
 from bayesctx.corpus.datadir import DataDir
 
@@ -23,7 +23,7 @@ def dense_posteriors(chain, likelihoods):
 
 
 def random_chain(random, states):
-    return Chain(random.integers(5, size=states), *random.uniform(0.2, 0.8, (3, states)))
+    return StateRow(random.integers(5, size=states), *random.uniform(0.2, 0.8, (3, states)))
 
 
 @given(st.integers(3, 30), st.sampled_from([30, 255, 256, 257, 512, 600]), st.integers(0, 99))

@@ -20,7 +20,7 @@ _FLOOR = 1e-100
 _NEGLIGIBLE = 1e-6
 
 
-class Chain(NamedTuple):
+class StateRow(NamedTuple):
     """S states in a row. A path starts in one of the first two, and ends in one of the last two."""
 
     outputs: np.ndarray  # (S,) each state's column of the likelihoods
@@ -37,7 +37,7 @@ class Posteriors(NamedTuple):
     certainty: np.ndarray  # (T,) its posterior
 
 
-def chain_posteriors(chain: Chain, likelihoods: np.ndarray, expected: np.ndarray, width: int) -> Posteriors:
+def chain_posteriors(chain: StateRow, likelihoods: np.ndarray, expected: np.ndarray, width: int) -> Posteriors:
     """`likelihoods` (T, P) lie from 1e-30 to 1. The band holds `width` states around the `expected` ones, (T,)."""
     count, frames = len(chain.outputs), len(likelihoods)
     is_whole = count >= 2 and frames and len(expected) == frames and all(len(each) == count for each in chain)
@@ -47,7 +47,7 @@ def chain_posteriors(chain: Chain, likelihoods: np.ndarray, expected: np.ndarray
     low = np.clip(np.sort(expected).astype(np.int64) - width // 2, 0, count - width)
     low = np.minimum.accumulate(low - ramp) + ramp
     transitions = (np.append(each, [0.0, 0.0]) for each in chain[1:])
-    padded = Chain(chain.outputs.astype(np.uint32), *transitions)
+    padded = StateRow(chain.outputs.astype(np.uint32), *transitions)
     return Posteriors(*_posteriors(padded, np.ascontiguousarray(likelihoods, np.float64), low, width))
 
 

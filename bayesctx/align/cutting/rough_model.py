@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from bayesctx.align.cutting.forward_backward import Chain, chain_posteriors
+from bayesctx.align.cutting.forward_backward import StateRow, chain_posteriors
 from bayesctx.align.cutting.vowels import likely_vowels, sonority
 from bayesctx.align.spoken_text import SpokenText
 from bayesctx.features.mfcc import deltas
@@ -96,7 +96,7 @@ class Passage(NamedTuple):
         return np.cumsum(self.is_loud) * (len(self.outputs) / max(self.is_loud.sum(), 1))
 
     @property
-    def chain(self) -> Chain:
+    def chain(self) -> StateRow:
         """Its states, with the self-loop probability at which the text just fills the loud frames."""
         is_pause, speech_frames = self.outputs == PAUSE, int(self.is_loud.sum())
         self_loop = np.where(
@@ -105,7 +105,7 @@ class Passage(NamedTuple):
         leaving = np.append([0.0, 0.0], 1 - self_loop)
         from_previous = leaving[1:-1] * np.where(is_pause, _PAUSE_PROBABILITY, 1.0)
         from_skip = leaving[:-2] * np.append(False, is_pause[:-1]) * (1 - _PAUSE_PROBABILITY)
-        return Chain(
+        return StateRow(
             np.concatenate([[_END_PAUSE], self.outputs[1:-1], [_END_PAUSE]]), self_loop, from_previous, from_skip
         )
 

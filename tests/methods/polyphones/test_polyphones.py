@@ -35,6 +35,11 @@ def train(work, out, *options):
     return out
 
 
+def test_the_model_that_gave_the_alignments_is_not_replaced(tiny_work):
+    with pytest.raises(InputError, match="would replace"):
+        train(tiny_work, tiny_work / "tri")
+
+
 @pytest.fixture(scope="module")
 def poly3(tiny_work, tmp_path_factory):
     return train(tiny_work, tmp_path_factory.mktemp("poly3"))
