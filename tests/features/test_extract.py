@@ -202,6 +202,8 @@ def test_export_then_import(made, cli, form, source):
         np.testing.assert_allclose(contents(back)[key], frames, atol=1e-3 if "compressed" in form else 0)
     if form == "htk":
         assert read_htk_features(out / "a_1.mfc").kind == "MFCC_E_N_D_Z"
+    if form == "kaldi":
+        assert (out / "frame_shift").read_text() == "0.01\n"
 
 
 def test_exchange_refusals(made, tmp_path, cli):
