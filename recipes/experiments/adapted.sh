@@ -32,9 +32,10 @@ train_mmi_model() {
   local lattices=mmi/denlats
   [[ ! -d mmi/rivals ]] || lattices=mmi/rivals # where the first release put them
   bayesctx train-lm --order 1 data/train mmi/unigram
-  bayesctx make-graph lda/lang mmi/unigram sat mmi/unigram/graph
   # A small model generates the denominator lattices at a fraction of the cost; train-mmi scores them again.
-  bayesctx train-mixtures --gaussians 2 --filler-gaussians 16 sat/data/train sat sat mmi/small
+  bayesctx train-component --tying tree --states-at-one-hour 300 --gaussians 4 --filler-gaussians 16 --iterations 4 \
+    C3 sat/data/train sat mmi/small
+  bayesctx make-graph lda/lang mmi/unigram mmi/small mmi/unigram/graph
   bayesctx decode "${rival_search[@]}" sat/data/train mmi/unigram/graph mmi/small "$lattices"
   bayesctx train-mmi sat/data/train "$lattices" sat mmi
   [[ -L mmi/components ]] || ln -s ../sat/components mmi/components
