@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,7 +95,7 @@ def read_curve(folder: Path) -> tuple[Curve, Curve]:
     """The epochs of the networks that this one started from, if they had its tied states; and then its own."""
     if not (path := folder / CURVE_FILE).is_file():
         return [], []
-    stored = {"earlier": []} | read_json(path, *CURVE_FORMAT)
+    stored: dict[str, Any] = {"earlier": []} | read_json(path, *CURVE_FORMAT)
     with naming_damage(path, CURVE_FORMAT[0]):
         check_json(stored, {"earlier": Curve, "epochs": Curve})
     return stored["earlier"], stored["epochs"]

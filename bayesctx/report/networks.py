@@ -15,7 +15,7 @@ def training_curves(run: Run) -> Iterator[Block]:
     """For each first pass that is a network, its loss after every epoch, with those of the network it started from."""
     for number, model in enumerate(dict.fromkeys(system.model for system in run.systems.values() if system.model)):
         earlier, own = read_curve(model)
-        rows = dict(enumerate([*earlier, *own], 1))
+        rows: dict[float, dict[str, float]] = dict(enumerate([*earlier, *own], 1))
         losses = {name: {epoch: row[key] for epoch, row in rows.items() if key in row} for key, name in _CURVES.items()}
         if series := {name: points for name, points in losses.items() if points}:
             caption = f"Cross-entropy of the tied states while {os.path.relpath(model, run.work)} was trained."
