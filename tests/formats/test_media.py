@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from bayesctx.corpus.folders import recordings_among
+from bayesctx.corpus.pairing import recordings_among
 from bayesctx.errors import InputError
 from bayesctx.formats.audio import audio_info, read_audio
 

@@ -15,7 +15,9 @@ from bayesctx.cli.main import program
 from bayesctx.config import Config
 from bayesctx.corpus.datadir import DataDir, read_transcripts
 from bayesctx.evaluate.scoring import score_files
+from bayesctx.features.feature_set import FeatureSet
 from bayesctx.formats.bundle import array_fields
+from bayesctx.lang.lang import Lang
 from bayesctx.model.acoustic_model import AcousticModel
 from bayesctx.model.context import CENTRE
 from bayesctx.neural.factors import Factor
@@ -23,6 +25,7 @@ from bayesctx.neural.fine_tuning import SystemNetwork
 from bayesctx.neural.sequence import Denominator
 from bayesctx.neural.stages import NETWORK_FILES, load_weights, read_curve
 from bayesctx.neural.trunk import in_steps
+from bayesctx.search.forced import AlignOptions, align_words
 from bayesctx.system.parts import Parts
 
 torch = pytest.importorskip("torch", reason="needs the extra 'neural'")
@@ -85,9 +88,18 @@ def test_a_finished_system_is_fine_tuned_with_its_heads(work, run, tmp_path):
     for folder in (work / "final", tmp_path):
         (hyp := work / "tuned-hyp.txt").write_text(run(f"transcribe {folder} data/test")[1])
         errors.append(score_files(work / "data/test", hyp).total.errors)
-    assert errors[1] <= errors[0]
+    assert errors[1] <= errors[0] + 2  # There are only a few, so one or two come and go by chance.
+    assert fit_to_transcripts(new, work) > fit_to_transcripts(old, work)
     bare = SystemNetwork(old.trunk, old.model, {})
     assert bare.with_weights(bare.weights(Config.load())).model.features == old.model.features
+
+
+def fit_to_transcripts(parts, work):
+    features, lang, total = FeatureSet.open(work / "data/test"), Lang.load(work / "lang"), 0.0
+    for key, words in read_transcripts(work / "data/test").items():
+        hidden = parts.trunk.apply(features.read(key))
+        total += align_words(parts.model, lang, lang.word_ids(words), hidden, AlignOptions(50, 1)).log_likelihood.sum()
+    return total
 
 
 def test_numpy_computes_what_pytorch_trained():

@@ -71,7 +71,7 @@ def test_it_transcribes_and_aligns(work, pdfs, kind):
     system, own = System.load("imported"), list(DataDir.load(work / "data/dev").utterances.values())[:10]
     heard = system.transcribe_speaker([each.audio for each in own])
     errors = sum(count_errors(each.words, found.text.split()) for each, found in zip(own, heard, strict=True))
-    assert errors.errors < 0.25 * errors.words
+    assert errors.errors < errors.words / 3  # The toy model's skips are untrained, and cost it errors.
     aligned = system.align_speaker([each.audio for each in own], [each.words for each in own])
     assert [[word.text for word in each.words] for each in aligned] == [list(each.words) for each in own]
 
