@@ -75,7 +75,7 @@ class TestTheGroups:
 
     def test_the_user_s_beams_win_over_the_adapted_group_s(self, work):
         provenance = Provenance(work)
-        for folder, own in {"mmi/lattices_dev": ("lm_weight", 12), "mmi/denlats": ("max_active", 600)}.items():
+        for folder, own in {"mmi/lattices_dev": ("lm_weight", 12), "mmi/denlats": ("max_active", 400)}.items():
             used = provenance.maker(provenance.current(work / folder / "hyp.txt")).options["decode"]
             assert (used["beam"], used["lattice_beam"]) == (20, 14) and own in used.items()
 
