@@ -89,7 +89,7 @@ def decode(data: Path, graph_dir: Path, model_dir: Path, out: Path, options: Dec
         publish_lattices(stage, archive, parts)
 
     inputs = [*features.files, graph_dir / GRAPH_FILE, graph_dir / LM_FILE, model_file(model_dir)]
-    run_stage("decode", out, inputs=inputs, options={"decode": options}, build=build, jobs=jobs, revision=2)
+    run_stage("decode", out, inputs=inputs, options={"decode": options}, build=build, jobs=jobs, revision=3)
 
 
 def make_nbest(lattices: Path, out: Path, count: int, weights: Weights | None, jobs: JobOptions) -> None:

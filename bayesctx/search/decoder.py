@@ -81,7 +81,7 @@ class Decoder:
             raise ValueError("the graph was built for another model")
         graph, skip_costs = with_routes(graph, model)
         self.graph, self.model, self.options = graph, model, options
-        self._look_ahead = None if sparse else LookAhead(graph, len(model.phones), model.state_count)
+        self._look_ahead = None if sparse else LookAhead(graph, len(model.phones), model.state_count, options.lm_weight)
         self._network = _network_of(graph, model, skip_costs)
         size = min(len(graph.arcs), 6 * options.max_active + 2000) + 1
         self._margin = min(len(graph.arcs) + 2, 4 * size)  # the most nodes or links that a frame may add

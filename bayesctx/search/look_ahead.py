@@ -13,7 +13,7 @@ from bayesctx.kernels import kernel
 from bayesctx.lang.phones import PLACES
 from bayesctx.model.interfaces import NO_STATE
 
-_PHONE_COST = 4.0  # of entering a phone in the loop; stands in for the lexicon and language model
+_PHONE_COST = 3.0  # of entering a phone in the loop, before the weight; stands in for the lexicon and language model
 _MOST = 1e4  # nats
 
 
@@ -34,8 +34,8 @@ class Outlook(NamedTuple):
 class LookAhead:
     """The phone loop of one graph."""
 
-    def __init__(self, graph: Graph, phone_count: int, state_count: int) -> None:
-        paths = graph.unit_paths
+    def __init__(self, graph: Graph, phone_count: int, state_count: int, lm_weight: float = 1.0) -> None:
+        paths, self._phone_cost = graph.unit_paths, _PHONE_COST * lm_weight
         cells = (graph.unit_phones.astype(np.int64) // PLACES)[:, None] * paths.shape[1] + np.arange(paths.shape[1])
         used = paths != NO_STATE
         self._members = np.column_stack(np.divmod(np.unique((cells * state_count + paths)[used]), state_count))
@@ -45,13 +45,18 @@ class LookAhead:
     def outlook(self, scores: np.ndarray) -> Outlook:
         """From the log-likelihoods (states, T) of a block of frames."""
         outlook = Outlook.blind(scores.shape[1], *self._can_end.shape)
-        _look_ahead(scores, self._members, self._can_end, *outlook)
+        _look_ahead(scores, self._members, self._can_end, self._phone_cost, *outlook)
         return outlook
 
 
 @kernel
 def _look_ahead(
-    scores: np.ndarray, members: np.ndarray, can_end: np.ndarray, inside: np.ndarray, before: np.ndarray
+    scores: np.ndarray,
+    members: np.ndarray,
+    can_end: np.ndarray,
+    phone_cost: float,
+    inside: np.ndarray,
+    before: np.ndarray,
 ) -> None:
     (phones, width), frames = can_end.shape, scores.shape[1]
     best = np.full((phones * width, frames), -1e30, np.float32)
@@ -73,5 +78,5 @@ def _look_ahead(
             for position in range(width):
                 cell = phone * width + position
                 cost = min(taking[cell], taking[cell + 1] if position + 1 < width else np.inf) - least
-                after[cell] = min(cost, entry + _PHONE_COST if can_end[phone, position] else _MOST)
+                after[cell] = min(cost, entry + phone_cost if can_end[phone, position] else _MOST)
                 inside[frame, cell] = TICKS * after[cell]

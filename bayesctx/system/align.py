@@ -62,7 +62,7 @@ def align_data(
             write_guesses(stage.out, reader.guesser.entries(unknown) if reader.guesser else [])
 
     inputs, options = aligner_inputs(system_dir, corpus, config)
-    run_stage("align", out, inputs=inputs, options=options | {"format": form}, build=build, jobs=jobs, revision=3)
+    run_stage("align", out, inputs=inputs, options=options | {"format": form}, build=build, jobs=jobs, revision=4)
     report_guesses(out)
     return summarise(out, len(data.utterances), "turns" if corpus.annotated else "recordings")
 

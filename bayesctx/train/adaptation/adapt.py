@@ -151,7 +151,7 @@ def adapt_features(
     inputs = [*source.files, *data_tables(data), graph_dir / GRAPH_FILE, graph_dir / LM_FILE]
     inputs += [model_dir / name for name in ADAPTIVE_FILES]
     settings = {"adapt": options, "fmllr": fmllr, "per_utterance": per_utterance}
-    run_stage("adapt-features", out, inputs=inputs, options=settings, build=build, jobs=jobs)
+    run_stage("adapt-features", out, inputs=inputs, options=settings, build=build, jobs=jobs, revision=2)
 
 
 class _AdaptTask(NamedTuple):
