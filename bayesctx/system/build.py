@@ -127,7 +127,7 @@ def make_system(work: Path, name: str, out: Path, config: Config, *, offline: bo
     options |= {"offline": offline, **{table: config[table] for table in ("audio", "listening", "matching")}}
     options["hears_training_speech"] = _has_audio(train)
     speech = [train / name for name in ("text", "utt2spk", *AUDIO_TABLES)]
-    run_stage("make-system", out, inputs=[*row.files, *speech], options=options, build=build, revision=2)
+    run_stage("make-system", out, inputs=[*row.files, *speech], options=options, build=build, revision=3)
 
 
 def find_row(work: Path, name: str, config: Config, provenance: Provenance | None = None) -> Row:

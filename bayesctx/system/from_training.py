@@ -48,7 +48,9 @@ def with_training_speech(parts: Parts, lang: Lang, train: Path, config: Config) 
         mean = pooled_mean([totals for own in heard.values() for totals in own])
         variance = pooled_variance(heard.values()) if parts.front_end.normalise_variance else None
         parts = replace(parts, usual_mean=mean, usual_variance=variance)
-    aligner = parts.aligner(Listener.of(parts, config), lang, config)  # a new listener, which has the usual mean
+    # Boundaries are learnt from the lexicon's words alone, since a model for guessing the others takes long to train.
+    known_words = config.override({"guessing": {"guess": False}})
+    aligner = parts.aligner(Listener.of(parts, config), lang, known_words)  # a new listener, which has the usual mean
     transcribed = sorted((pair for pair in sample if pair[0].words), key=lambda pair: pair[0].speaker)
     chains = []
     for _, group in groupby(transcribed, lambda pair: pair[0].speaker):

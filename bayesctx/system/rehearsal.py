@@ -1,4 +1,4 @@
-"""Compiling kernels ahead of need, by decoding and rescoring a second of noise with a toy model.
+"""Compiling kernels ahead of need, by decoding, rescoring and aligning a second of noise with a toy model.
 
 A first run compiles each kernel when it reaches it, on one core. This lets another core start on those that a recipe
 reaches after its training, in the same order.
@@ -6,7 +6,7 @@ reaches after its training, in the same order.
 
 import numpy as np
 
-from bayesctx.g2p.model import G2pModel, Graphone
+from bayesctx.align.band import Band, expected_boundaries
 from bayesctx.graph.decoding_graph import DecodingGraph, GraphOptions
 from bayesctx.lang.lang import Lang
 from bayesctx.lattice.mbr import best_words
@@ -20,6 +20,7 @@ from bayesctx.rescore.expand import expand
 from bayesctx.rescore.pool import HypothesisPool, References
 from bayesctx.rescore.store import ScoredUtterance
 from bayesctx.search.decode import DecodeOptions, LatticeDecoder
+from bayesctx.search.decoder import Decoder
 from bayesctx.search.segments import align_segments
 
 
@@ -35,7 +36,9 @@ def rehearse(positions: int) -> None:
     pool.error_surface(None, np.ones(1), np.zeros(1))
     best_words(listed, costs)
     align_segments(model, frames, expand(listed, 2).segments)
-    G2pModel((Graphone("d", ("D",)), Graphone("r", ("R",))), lm.arrays, lm.start).pronounce("dr")
+    Decoder(graph.graph, model, decoder.options, sparse=True).search(frames).best_path()
+    ends = np.arange(2)
+    expected_boundaries(Band(ends, ends, np.zeros(1)), np.zeros(1), np.zeros(2))
 
 
 def _toy_model(lang: Lang, positions: int) -> AcousticModel:

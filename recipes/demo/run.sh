@@ -11,7 +11,7 @@ if [[ ! -f $recipe_folder/../steps/common.sh ]]; then # sbatch runs a copy of th
 fi
 # shellcheck source=recipes/steps/common.sh
 . "${recipe_folder:=${SLURM_SUBMIT_DIR:-.}/recipes/demo}/../steps/common.sh" || exit
-needs_corpus=no
+needs_corpus=no is_tiny=yes
 suited_experiments=(paper adapted polyphones)
 export smaller_hours="0.05 0.1"
 start "$@"

@@ -10,6 +10,7 @@ corpora=()            # every --corpus, for a recipe that takes several; `corpus
 own_options=()        # the names of the recipe's further options, each a variable
 suited_experiments=() # the groups that --experiments takes
 neural_experiments=() # further ones, which need the extra 'neural' and so are not among 'all'
+is_tiny=no            # yes if the stages spend more time starting than working, so that they gain by overlapping
 needs_corpus=yes takes_several_corpora=no
 started_in=$PWD
 
@@ -170,10 +171,11 @@ has_frames() {
 }
 
 # side_by_side FUNCTION ITEM...: FUNCTION ITEM for each; all at once on a cluster, in turn on this machine's cores.
+# A tiny corpus cannot keep those cores busy, so there the calls overlap too.
 side_by_side() {
   local call=$1 item pid pids=() failed=0
   shift
-  if [[ $cmd == local ]]; then
+  if [[ $cmd == local && ($is_tiny == no || $nj == 1) ]]; then
     for item; do "$call" "$item"; done
     return
   fi

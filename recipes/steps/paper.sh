@@ -21,8 +21,7 @@ paper_stages() {
     done
   fi
   if wants_gmm_rows && at_stage 7 "weights on dev, and rescoring"; then
-    tune_system mono mono/nbest
-    tune_system tri tri/nbest
+    side_by_side tune_on_own_lists mono tri
     ((stage < 7)) || train_composition tri C1L3R3 # or stage 6 has just done it
     score_and_decide tri tri C1L3R3 none,hard,soft data
     rescore_own_compositions
@@ -33,6 +32,10 @@ paper_stages() {
   if at_stage 9 "results"; then
     finish
   fi
+}
+
+tune_on_own_lists() {
+  tune_system "$1" "$1/nbest"
 }
 
 # The rows tri+NAME.none, .hard and .soft for each name of --compositions.
