@@ -82,6 +82,7 @@ def run(work: Path, scratch: Path, *, is_small: bool) -> Iterator[Row]:
         return sum((count_errors(words, found.get(key, ())) for key, words in references.items()), ErrorCounts()).wer
 
     theirs: dict[str, float] = {}
+    ours: dict[str, float] = {}
     for system, steps in ((_TRIPHONE, peer.triphones()), (_ADAPTED, peer.adapted())):
         for label, cpu_s in steps:
             theirs[label] = cpu_s
@@ -89,8 +90,6 @@ def run(work: Path, scratch: Path, *, is_small: bool) -> Iterator[Row]:
         lattices, grid = f"{system.model}/dev/lattices", product(system.kaldi_weights, (0, 0.5, 1))
         found = (peer.kaldi.best_words(lattices, *each, mbr=system.mbr) for each in grid)
         yield f"{system.name}, Kaldi", min(map(wer, found)), "% WER"
-    ours: dict[str, float] = {}
-    for system in (_TRIPHONE, _ADAPTED):
         for label, step in system.steps.items():
             ours[label] = sum(cost.cpu_s for cost in run_steps(scratch, step).values())
             yield f"{label}, bayesctx", ours[label], "CPU s"
