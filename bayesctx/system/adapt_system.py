@@ -84,7 +84,7 @@ def adapt_system(source: Path, data_dir: Path, out: Path, config: Config, nj: in
 
     inputs, options = aligner_inputs(source, corpus, config)
     options |= {table: config[table] for table in _TABLES}
-    run_stage("adapt-system", out, inputs=inputs, options=options, build=build, jobs=JobOptions(nj=nj))
+    run_stage("adapt-system", out, inputs=inputs, options=options, build=build, jobs=JobOptions(nj=nj), revision=2)
     return _summarise(out / REPORT_FILE)
 
 

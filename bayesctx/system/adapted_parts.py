@@ -57,7 +57,7 @@ def lm_weight_factor(original: Parts, examples: Sequence[Example], config: Confi
     for learnt, held_out in (halves, halves[::-1]):
         sample = [held_out[at] for at in spread_sample((len(each.words) for each in held_out), _MOST_TUNING_WORDS // 2)]
         parts = with_adapted_models(original, learnt, config, threads)
-        lattices = rescored_lattices(parts, (each.features for each in sample))
+        lattices = rescored_lattices(parts, [each.features for each in sample])
         trials += zip(lattices, (each.words for each in sample), strict=True)
     return best_factor(original.settings.without_sentences().weights, trials, original.graph.lm.words)
 
