@@ -1,4 +1,4 @@
-# Every target sets up .venv first. PYTHON must be 3.11 or newer.
+# Every target sets up .venv first. PYTHON must be 3.15 or newer.
 PYTHON ?= python3
 TORCH ?= torch
 BIN := .venv/bin
@@ -21,19 +21,19 @@ help:
 venv: .venv/.dev
 
 # The stamp is written last, so an interrupted install is tried again.
-.venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+.venv/.base .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.$(filter-out [base],[$*])'
 	@$(BIN)/python -m compileall -q bayesctx # as pip does for any install that is not editable
 	@touch $@
 
 $(BIN)/pip:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "needs Python 3.11 or newer: set PYTHON")'
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 15) and "needs Python 3.15 or newer: set PYTHON")'
 	$(PYTHON) -m venv .venv
 
 neural: venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check '$(TORCH)' --editable '.[neural]'
 
-demo: venv
+demo: .venv/.base
 	recipes/demo/run.sh --work exp/demo
 
 test: venv

@@ -94,11 +94,7 @@ def check_kept(folder: Path) -> None:
 
 
 def _en_us(recognises: bool) -> Path:
-    try:
-        lexicon = cmudict_path()
-    except InputError:
-        remedy = "Run `pip install pocketsphinx`; where that has no wheel, it needs a C compiler."
-        raise InputError(f"{EN_US} comes with PocketSphinx, which is not installed", remedy=remedy) from None
+    lexicon = cmudict_path()
     source, lm = lexicon.with_name(EN_US), lexicon.with_name(f"{EN_US}.lm.bin")
 
     def build(stage: Stage) -> None:

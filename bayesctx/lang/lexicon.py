@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import importlib.util
 import itertools
 import re
 from collections import Counter, defaultdict
@@ -14,6 +13,7 @@ from typing import NamedTuple
 from bayesctx.config import require
 from bayesctx.errors import InputError, Report, refuse, warn
 from bayesctx.formats.text import quoted, read_lines, visible
+from bayesctx.lang.english import DICTIONARY, english_folder
 from bayesctx.lang.phones import NOISE_NAME
 from bayesctx.lang.spelling import fold, is_tag, letters
 
@@ -77,12 +77,8 @@ class LexiconOptions:
 
 
 def cmudict_path() -> Path:
-    """The CMUdict in the pocketsphinx wheel, found without loading that library."""
-    spec = importlib.util.find_spec("pocketsphinx")
-    for folder in (spec and spec.submodule_search_locations) or ():
-        if (path := Path(folder, "model", "en-us", "cmudict-en-us.dict")).is_file():
-            return path
-    raise InputError("CMUdict is not installed", remedy="Run `pip install pocketsphinx`, or give --lexicon FILE.")
+    """PocketSphinx's CMUdict, which is fetched if need be."""
+    return english_folder() / DICTIONARY
 
 
 def read_lexicon(path: Path, options: LexiconOptions, error: Report = refuse, warning: Report = warn) -> list[Entry]:

@@ -11,6 +11,7 @@ import tempfile
 import urllib.request
 import zlib
 from collections.abc import Sequence
+from compression.zstd import ZstdError
 from pathlib import Path
 
 from bayesctx.errors import BayesctxError
@@ -65,10 +66,7 @@ def _deb_files(path: Path) -> dict[str, bytes]:
     while content.startswith(_AR_MAGIC) and (size := content[position + 48 : position + 58].strip()).isdigit():
         start = position + _AR_HEADER_BYTES
         if content.startswith(b"data.tar", position):
-            member = content[start : start + int(size)]
-            if member.startswith(b"\x28\xb5\x2f\xfd"):  # Ubuntu's zstd, which tarfile lacks
-                member = subprocess.run(["dpkg-deb", "--fsys-tarfile", path], capture_output=True, check=False).stdout
-            return _tar_files(member, path.name)
+            return _tar_files(content[start : start + int(size)], path.name)
         position = start + int(size) + int(size) % 2
     raise BayesctxError(f"{path.name} is not a whole Debian package")
 
@@ -78,5 +76,5 @@ def _tar_files(content: bytes, origin: str) -> dict[str, bytes]:
         with tarfile.open(fileobj=io.BytesIO(content)) as archive:
             opened = ((member.name, archive.extractfile(member)) for member in archive if member.isfile())
             return {name: file.read() for name, file in opened if file}
-    except (tarfile.TarError, EOFError, OSError, lzma.LZMAError, zlib.error):
+    except (tarfile.TarError, EOFError, OSError, lzma.LZMAError, zlib.error, ZstdError):
         raise BayesctxError(f"{origin} is damaged or cut short") from None
