@@ -67,11 +67,11 @@ class Config:
     chosen: frozenset[tuple[str, str]] = field(default=frozenset(), compare=False, repr=False)
 
     @classmethod
-    def load(cls, files: Iterable[Path] = (), *, beneath: Iterable[Path] = ()) -> "Config":
+    def load(cls, files: Iterable[Path] = (), *, beneath: Iterable[Path] = ()) -> Config:
         """The defaults, overridden by each file in turn. `beneath` are a recipe's own defaults, which come first."""
         return replace(cls(defaults()[0])._with_files(beneath), chosen=frozenset())._with_files(files)
 
-    def _with_files(self, files: Iterable[Path]) -> "Config":
+    def _with_files(self, files: Iterable[Path]) -> Config:
         config = self
         for path in files:
             from bayesctx.formats.text import read_text  # only when needed: --help must stay quick
@@ -84,7 +84,7 @@ class Config:
         """The settings of a table that the user gave. They win over those that a finished system has stored."""
         return {key: value for key, value in self.tables[table].items() if (table, key) in self.chosen}
 
-    def override(self, changes: Mapping[str, Any], path: Path | None = None, text: str = "") -> "Config":
+    def override(self, changes: Mapping[str, Any], path: Path | None = None, text: str = "") -> Config:
         """A copy with ``{table: {key: value}}`` changed; `path` and `text` only locate errors."""
         tables, places = copy.deepcopy(self.tables), dict(self.places)
         for table, values in changes.items():

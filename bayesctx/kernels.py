@@ -31,7 +31,7 @@ def _private(name: str) -> Any:
     """A part of numba that is outside its public interface, or None if this release lacks it."""
     try:
         return pkgutil.resolve_name(name)
-    except (ImportError, AttributeError):
+    except ImportError, AttributeError:
         return None
 
 
@@ -88,7 +88,7 @@ class _FilePerKey(_NumbaCacheFile):
     def _read(self, name: str) -> Any:
         try:
             return self._load_data(name)
-        except (OSError, EOFError, pickle.UnpicklingError):
+        except OSError, EOFError, pickle.UnpicklingError:
             return None
 
     def _wait_for_turn(self) -> None:

@@ -72,7 +72,7 @@ class Aligner:
         texts = list(map(self._reader.read, written))
         matched = self._match_speaker(speech, texts)
         times = self._exact_times(self._chains(speech, matched), sum(map(len, written)))
-        return list(map(timed_alignment, matched, times, texts, speech))
+        return list(map(timed_alignment, matched, times, texts, speech, strict=True))
 
     def match(self, speech: Sequence[Speech], written: Sequence[Sequence[str]]) -> list[tuple[SpokenText, list[Said]]]:
         """Each text as it is said, and the frames of the words that were found."""

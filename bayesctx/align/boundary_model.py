@@ -56,7 +56,7 @@ class StateStats(NamedTuple):
     squares: np.ndarray  # (S, DIM)
 
     @classmethod
-    def of(cls, chains: Sequence[Chain]) -> "StateStats":
+    def of(cls, chains: Sequence[Chain]) -> StateStats:
         """The states of phones, without those of pauses. The half of a phone that is next to a pause hardly counts."""
         parts = []
         for chain in chains:
@@ -106,7 +106,7 @@ class BoundaryModel:
         scores = GaussianMixtures.joined([self.silence, own]).score_spans(chain.features, states, *band.spans)
         return replace(chain, boundaries=expected_boundaries(band, _ACOUSTIC_SCALE * scores, self._cues(chain, band)))
 
-    def adapted(self, chains: Sequence[Chain]) -> "BoundaryModel":
+    def adapted(self, chains: Sequence[Chain]) -> BoundaryModel:
         """The model with maximum a posteriori means for the speaker of these chains."""
         stats = StateStats.of(chains)
         expected = self.means[stats.rows] + self.neighbour_offsets[stats.neighbour_rows]
@@ -145,7 +145,7 @@ class BoundaryModel:
         _FORMAT.write(path, array_fields(self) | prefixed("silence", array_fields(self.silence)))
 
     @classmethod
-    def load(cls, path: Path, phone_count: int) -> "BoundaryModel":
+    def load(cls, path: Path, phone_count: int) -> BoundaryModel:
         """Read the file `path`, which must be for this many phones."""
         bundle = _FORMAT.read(path)
         with naming_damage(path, _FORMAT.kind):

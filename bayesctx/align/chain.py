@@ -71,7 +71,7 @@ class Chain:
     @property
     def in_pause(self) -> np.ndarray:
         """(T,) whether a frame now lies in a pause."""
-        return np.repeat(self.phones == SILENCE, np.diff(np.rint(self.edges).astype(np.int64)))
+        return np.repeat(self.phones == SILENCE, np.diff(np.rint(self.edges)).astype(np.int64))
 
     @cached_property
     def is_unheard(self) -> np.ndarray:

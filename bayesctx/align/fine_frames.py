@@ -35,7 +35,7 @@ class FineSpeech(Speech):
     fine_start: float = 0.0  # the second at which fine frame 0 starts, if it stands for the middle of its window
 
     @classmethod
-    def of(cls, name: str, blocks: Iterable[np.ndarray], duration: float, front_end: FrontEnd) -> "FineSpeech":
+    def of(cls, name: str, blocks: Iterable[np.ndarray], duration: float, front_end: FrontEnd) -> FineSpeech:
         fine_end, parts = _fine_front_end(front_end.rate), list[np.ndarray]()
         speech = super().of(name, _analysing(blocks, fine_end, utterance_seed(name), parts), duration, front_end)
         statics = np.concatenate(parts)

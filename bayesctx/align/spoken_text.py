@@ -66,7 +66,7 @@ class TextReader:
         self._phone_ids = {name: number for number, name in enumerate(lang.phones)}
 
     @classmethod
-    def of(cls, lang: Lang, by_letters: bool, config: Config) -> "TextReader":
+    def of(cls, lang: Lang, by_letters: bool, config: Config) -> TextReader:
         """A language in the settings wins over the one that the lexicon was made with."""
         if (language := config.build("text", TextOptions).language) not in ("", lang.language):
             lang = replace(lang, language=language)

@@ -1,7 +1,6 @@
 """Neural acoustic models."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -9,12 +8,10 @@ from bayesctx.cli.common import EXISTING, EXISTING_FOLDER, NEW_FOLDER, command, 
 from bayesctx.cli.jobs import sharded
 from bayesctx.config import Config
 from bayesctx.jobs.options import JobOptions
-
-if TYPE_CHECKING:
-    from bayesctx.model.context import Context
+lazy from bayesctx.model.context import Context
 
 
-def _contexts_of(compositions: str, config: Config) -> "dict[str, Context]":
+def _contexts_of(compositions: str, config: Config) -> dict[str, Context]:
     """The context of each component that a network's heads can stand for."""
     from bayesctx.rescore.composition import Composition
 

@@ -2,15 +2,13 @@
 
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from bayesctx.cli.common import EXISTING, EXISTING_FILE, Handler, command, configured
 from bayesctx.config import Config
-
-if TYPE_CHECKING:
-    from bayesctx.evaluate.scoring import ErrorReport
+lazy from bayesctx.evaluate.scoring import ErrorReport
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +39,7 @@ def _scored(
     lexicon: Path | None,
     case_sensitive: bool,
     present_only: bool = False,
-) -> "list[ErrorReport]":
+) -> list[ErrorReport]:
     from bayesctx.corpus.prepare_lang import read_lang
     from bayesctx.evaluate.rule import ScoringRule, read_token_map
     from bayesctx.evaluate.scoring import score_files, scoring_advice

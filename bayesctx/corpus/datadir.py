@@ -66,7 +66,7 @@ class DataDir:
     utterances: dict[str, Utterance]
 
     @classmethod
-    def load(cls, path: Path, *, error: Report = refuse, warning: Report = warn) -> "DataDir":
+    def load(cls, path: Path, *, error: Report = refuse, warning: Report = warn) -> DataDir:
         """Join the tables by key. If `error` returns instead of raising, the faulty line is left out."""
         path = Path(os.path.abspath(path))
         if not (path / "wav.scp").is_file() and not (path / "feats.scp").is_file():

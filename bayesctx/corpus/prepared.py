@@ -41,12 +41,12 @@ class Part:
     original_text: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: DataDir) -> "Part":
+    def of(cls, data: DataDir) -> Part:
         path = data.path / ORIGINAL_TEXT
         original = read_table(path, needs_value=False) if path.is_file() else {}
         return cls(list(data.utterances.values()), data.speaker_tables, {k: v for k, (_, v) in original.items()})
 
-    def only(self, ids: Iterable[str]) -> "Part":
+    def only(self, ids: Iterable[str]) -> Part:
         kept = set(ids)
         return replace(self, utterances=[each for each in self.utterances if each.id in kept])
 

@@ -21,7 +21,7 @@ class ScoringSettings:
     language: str = ""
 
     @classmethod
-    def load(cls, corpus: Path) -> "ScoringSettings":
+    def load(cls, corpus: Path) -> ScoringSettings:
         """Those of the folder that holds train, dev and test; without the file, the defaults."""
         path = corpus / SCORING_FILE
         if not path.is_file():
@@ -33,7 +33,7 @@ class ScoringSettings:
                 raise NewerFileError(cause, path, remedy="Upgrade bayesctx.")
             if stored["unit"] in UNITS and is_language(stored["language"]):
                 return cls(stored["unit"], stored["language"])
-        except (ValueError, KeyError, TypeError, RecursionError):
+        except ValueError, KeyError, TypeError, RecursionError:
             pass
         raise InputError(
             "these are not scoring settings", path, remedy="Remove the file, and run prepare-corpus again."

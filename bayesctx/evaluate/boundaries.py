@@ -82,7 +82,7 @@ class AlignmentScore(NamedTuple):
             rows.append([name, f"{len(tier.errors)}/{tier.total}", *cells])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for name, *cells in rows:
-            yield "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+            yield "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:], strict=True)])
 
 
 def score_alignment(reference: Path, hypothesis: Path) -> AlignmentScore:

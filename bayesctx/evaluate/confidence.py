@@ -40,7 +40,7 @@ class Calibration:
         return expit(self.slope * _logits(confidences) + self.intercept)
 
     @classmethod
-    def fit(cls, confidences: ArrayLike, correct: ArrayLike) -> "Calibration":
+    def fit(cls, confidences: ArrayLike, correct: ArrayLike) -> Calibration:
         """The map of least cross-entropy among those that never reverse two words' order."""
         from scipy.optimize import minimize  # slow to import, and transcribing only applies a map
 

@@ -28,7 +28,7 @@ class ScoringRule:
     case_sensitive: bool = False
 
     @classmethod
-    def beside(cls, data: Path) -> "ScoringRule":
+    def beside(cls, data: Path) -> ScoringRule:
         """The rule of the corpus that a data directory belongs to."""
         settings, token_map = ScoringSettings.load(data.parent), data.parent / MAP_FILE
         changes = read_token_map(token_map, language=settings.language) if token_map.is_file() else {}

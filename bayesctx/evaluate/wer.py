@@ -40,7 +40,7 @@ class ErrorCounts:
             return float("inf") if self.errors else 0.0
         return 100 * self.errors / self.words
 
-    def __add__(self, other: "ErrorCounts") -> "ErrorCounts":
+    def __add__(self, other: ErrorCounts) -> ErrorCounts:
         return ErrorCounts(
             self.insertions + other.insertions,
             self.deletions + other.deletions,
@@ -48,7 +48,7 @@ class ErrorCounts:
             self.words + other.words,
         )
 
-    def __radd__(self, other: int) -> "ErrorCounts":
+    def __radd__(self, other: int) -> ErrorCounts:
         return self if other == 0 else NotImplemented
 
     def __str__(self) -> str:

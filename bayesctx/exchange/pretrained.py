@@ -41,7 +41,7 @@ class System(system.System):
     _awaits_graph = False
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str], settings: Mapping[str, Mapping[str, Any]] | None = None) -> "System":
+    def load(cls, folder: str | os.PathLike[str], settings: Mapping[str, Mapping[str, Any]] | None = None) -> System:
         """Open a system's folder, or ``"en-us"``.
 
         `settings` override ``conf/``, as in ``{"audio": {"channel": "0"}}``.
@@ -50,7 +50,7 @@ class System(system.System):
         loaded._awaits_graph = is_pretrained(Path(folder))
         return loaded
 
-    def with_settings(self, settings: Mapping[str, Mapping[str, Any]]) -> "System":
+    def with_settings(self, settings: Mapping[str, Mapping[str, Any]]) -> System:
         """The same system under further settings, as in ``{"decode": {"beam": 10}}``. This one stays as it is."""
         changed = type(self)(self.folder, self._config.override(settings))
         changed._awaits_graph = self._awaits_graph
@@ -122,7 +122,7 @@ def _cached(name: str, make: Callable[[Path], None]) -> Path:
         try:
             folder = cache_folder(f"systems/{__version__}/{name}")
             make(folder)
-        except (OSError, RuntimeError, InputError):
+        except OSError, RuntimeError, InputError:
             if folder and os.access(folder, os.W_OK):
                 raise
             make(folder := _temporary_cache() / name)

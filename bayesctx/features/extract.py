@@ -148,7 +148,12 @@ def _publish(
         shard_ids.append(ids := raw.meta["ids"])
         counts |= zip(ids, raw["counts"].tolist(), strict=True)
         shares = map(
-            Totals, raw["sums"].copy(), raw["summed"].tolist(), raw["is_silent"].tolist(), raw["squares"].copy()
+            Totals,
+            raw["sums"].copy(),
+            raw["summed"].tolist(),
+            raw["is_silent"].tolist(),
+            raw["squares"].copy(),
+            strict=True,
         )
         totals |= zip(ids, shares, strict=True)
         skipped |= raw.meta["skipped"]

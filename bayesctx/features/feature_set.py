@@ -42,7 +42,7 @@ class FeatureSet:
     _reader: MatrixReader = field(default_factory=MatrixReader)
 
     @classmethod
-    def open(cls, data_dir: str | Path) -> "FeatureSet":
+    def open(cls, data_dir: str | Path) -> FeatureSet:
         """Read the indexes of our own features, of a subset of them, or of another tool's ``feats.scp``."""
         path = Path(data_dir).resolve()
         about = _read_description(path / "features.json")
@@ -112,7 +112,7 @@ class FeatureSet:
         is_external = self.settings["kind"] == EXTERNAL
         return self._read_checked(utterance_id) if is_external else self.read_statics(utterance_id)
 
-    def transformed(self, transforms: Transforms) -> "FeatureSet":
+    def transformed(self, transforms: Transforms) -> FeatureSet:
         """The same utterances under `transforms`, in place of any that they have."""
         locations = self.locations if self.settings["kind"] == EXTERNAL else self.static_locations
         if missing := [key for key in self.ids if key not in locations]:
@@ -125,7 +125,7 @@ class FeatureSet:
         """(T, static_dim) float32: the front end's statics, less their mean."""
         return self._read(self.static_locations, utterance_id, "static features (statics.scp)")
 
-    def subset(self, ids: Iterable[str]) -> "FeatureSet":
+    def subset(self, ids: Iterable[str]) -> FeatureSet:
         """Those of `ids` that have features; its pickle holds nothing else."""
         kept = tuple(sorted(key for key in set(ids) if key in self.locations))
         return replace(
@@ -138,7 +138,7 @@ class FeatureSet:
             transforms=self.transforms and self.transforms.subset(kept),
         )
 
-    def chunks(self, ids: Iterable[str] | None = None) -> list["FeatureSet"]:
+    def chunks(self, ids: Iterable[str] | None = None) -> list[FeatureSet]:
         """Consecutive parts of about equal length, which depend on the data alone."""
         whole = self if ids is None else self.subset(ids)
         total = max(sum(whole.frame_counts.values()), 1)
@@ -157,7 +157,7 @@ class FeatureSet:
             groups.setdefault(self.speakers[key], []).append(key)
         return groups
 
-    def speaker_chunks(self) -> list["FeatureSet"]:
+    def speaker_chunks(self) -> list[FeatureSet]:
         """Like `chunks`, but each speaker stays whole, in the part that has their first utterance."""
         groups = self.by_speaker()
         parts = [
@@ -230,7 +230,7 @@ def _read_description(path: Path) -> dict[str, Any]:
         texts = about["folder"], about["digest"], about["settings"]["kind"]
         if about["settings"]["dim"] > 0 and all(isinstance(text, str) for text in texts):
             return about
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except ValueError, KeyError, TypeError, RecursionError:
         pass
     raise InputError("this description of the features is damaged", path, remedy=_AGAIN)
 

@@ -115,7 +115,7 @@ class MfccOptions:
         return {"kind": self.kind, "dim": self.dim, "rate": rate, **self.stated()}
 
     @classmethod
-    def from_settings(cls, settings: Mapping[str, Any]) -> "MfccOptions":
+    def from_settings(cls, settings: Mapping[str, Any]) -> MfccOptions:
         """The inverse of `settings`, which may come from a damaged file."""
         unsaid = {field.name: field.default for field in fields(cls) if field.default is not MISSING}
         whole: dict[str, Any] = dict.fromkeys(_UNUSED[settings["kind"]], 0) | unsaid | dict(settings)

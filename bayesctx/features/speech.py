@@ -57,7 +57,7 @@ class Speech:
     channels_cancel: bool = False  # whether mixing the channels left far less than each of them has
 
     @classmethod
-    def read(cls, utterance: Utterance, front_end: FrontEnd, audio: AudioOptions) -> "Speech":
+    def read(cls, utterance: Utterance, front_end: FrontEnd, audio: AudioOptions) -> Speech:
         """Analyse a file, a segment or a command's output, holding a few seconds of samples at a time."""
         if is_empty_file(utterance.audio):
             return cls.of(utterance.id, [], 0.0, front_end)
@@ -67,7 +67,7 @@ class Speech:
     @classmethod
     def within(
         cls, recording: Recording, utterance: Utterance, front_end: FrontEnd, audio: AudioOptions, speed: float = 1
-    ) -> "Speech":
+    ) -> Speech:
         """Analyse an utterance of a recording that is open already, played at `speed` times its own."""
         length, rate = recording.info.seconds, front_end.rate
         duration = min(length if utterance.end is None else utterance.end, length) - (utterance.start or 0.0)
@@ -78,12 +78,12 @@ class Speech:
         return replace(speech, channels_cancel=recording.channels_cancel)
 
     @classmethod
-    def of(cls, name: str, blocks: Iterable[np.ndarray], duration: float, front_end: FrontEnd) -> "Speech":
+    def of(cls, name: str, blocks: Iterable[np.ndarray], duration: float, front_end: FrontEnd) -> Speech:
         """Analyse consecutive blocks of samples on the 16-bit scale."""
         (statics, energy), shift = front_end.analyse(blocks, utterance_seed(name)), front_end.frame_shift
         return cls(name, duration, statics, energy, np.zeros(len(statics), np.bool_), shift, front_end.silent_energy)
 
-    def with_silence_filled(self) -> "Speech":
+    def with_silence_filled(self) -> Speech:
         """The utterance's own quietest sound stands in for long digital silences, and a mean leaves them out."""
         is_mute, width = self._digital_silence, max(self.frames_in(_BACKGROUND_SECONDS), 1)
         if not is_mute.any() or len(heard := np.flatnonzero(~is_mute)) < width:
@@ -155,7 +155,7 @@ class Frames:
     step: int = 1
 
     @classmethod
-    def normalised(cls, speech: Speech, mean: np.ndarray, scale: np.ndarray | float = 1.0) -> "Frames":
+    def normalised(cls, speech: Speech, mean: np.ndarray, scale: np.ndarray | float = 1.0) -> Frames:
         """The statics, less a mean (static_dim,), times a scale."""
         return cls(speech, lambda start, end: (speech.statics[start:end] - mean) * scale)
 
@@ -167,7 +167,7 @@ class Frames:
         first = max(start - self.margin, 0) // self.step * self.step
         return self.transform(self.source(first, min(end + self.margin, len(self))))[start - first : end - first]
 
-    def through(self, transform: Callable[[np.ndarray], np.ndarray], margin: int = _MARGIN, step: int = 1) -> "Frames":
+    def through(self, transform: Callable[[np.ndarray], np.ndarray], margin: int = _MARGIN, step: int = 1) -> Frames:
         """These frames under a further transform, (T, D) -> (T, E), that looks at most `margin` frames each way."""
         return Frames(self.speech, self.between, transform, margin, step)
 

@@ -66,7 +66,7 @@ class Transforms:
         frames = self.projection.apply(statics)
         return frames if self.adaptation is None else apply_affine(self.adaptation[utterance_id], frames)
 
-    def subset(self, ids: Iterable[str]) -> "Transforms":
+    def subset(self, ids: Iterable[str]) -> Transforms:
         """Only what these utterances need."""
         if self.adaptation is None:
             return self
@@ -92,7 +92,7 @@ class Transforms:
         _FORMAT.write(path, {"projection": projection.matrix, "maps": matrices, "rows": rows}, meta)
 
     @classmethod
-    def load(cls, path: Path) -> "Transforms":
+    def load(cls, path: Path) -> Transforms:
         """Read a file, or the one in the folder `path`."""
         bundle = _FORMAT.read(path / TRANSFORMS_FILE if path.is_dir() else path)
         meta, maps = bundle.meta, list(bundle["maps"])

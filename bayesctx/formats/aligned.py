@@ -31,7 +31,7 @@ class AlignedTurn:
     words: Sequence[Span]
     phones: Sequence[Span]
 
-    def shifted(self, seconds: float) -> "AlignedTurn":
+    def shifted(self, seconds: float) -> AlignedTurn:
         """Move times that count from the utterance's start onto the recording's time line."""
         words, phones = (
             [replace(span, start=round(span.start + seconds, 6), end=round(span.end + seconds, 6)) for span in spans]

@@ -218,7 +218,7 @@ class _Reader:
         try:
             log_prob = float(fields[0])
             log_backoff = 0.0 if len(fields) == order + 1 else float(fields[order + 1])
-        except (ValueError, IndexError):
+        except ValueError, IndexError:
             raise self._bad_entry(order) from None
         if len(fields) > order + 2 or not (log_prob <= _ROUNDING and log_backoff <= -LOG_ZERO):  # or NaN
             raise self._bad_entry(order)

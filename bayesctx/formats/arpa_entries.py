@@ -26,7 +26,7 @@ class Spellings(NamedTuple):
     symbols: np.ndarray  # (W,) int32
 
     @classmethod
-    def of(cls, symbols: Mapping[str, int]) -> "Spellings":
+    def of(cls, symbols: Mapping[str, int]) -> Spellings:
         """The table of these words."""
         words = [f"{word}\n".encode() for word in symbols]
         slots = np.full(1 << (2 * len(words) + 1).bit_length(), _FREE, np.int32)

@@ -39,7 +39,7 @@ class PatchedFile(io.RawIOBase):
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         try:
             return self._file.seek(offset, whence)
-        except (OSError, ValueError, OverflowError):  # a damaged header can point anywhere
+        except OSError, ValueError, OverflowError:  # a damaged header can point anywhere
             return self._file.tell()
 
     def readinto(self, buffer: Any) -> int:

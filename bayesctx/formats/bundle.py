@@ -98,7 +98,7 @@ class BundleFormat:
                 header = json.loads(archive.read(_META))
                 self._check_header(header, path)
                 identity = self.kind, file_identity(os.fstat(file.fileno())), tuple(entry.CRC for entry in entries)
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        except FileNotFoundError, NotADirectoryError, IsADirectoryError:
             remedy = "Check the path, and that the stage which writes it has finished."
             raise InputError(f"there is no {self.kind} file here", path, remedy=remedy) from None
         except _UNREADABLE as error:

@@ -34,10 +34,10 @@ class EafDocument:
     lines: dict[Element, int]
 
     @classmethod
-    def read(cls, path: Path) -> "EafDocument":
+    def read(cls, path: Path) -> EafDocument:
         try:
             document = cls._parse(path, read_bytes(path))
-        except (expat.ExpatError, ValueError, LookupError):  # an editor may have changed the declared encoding
+        except expat.ExpatError, ValueError, LookupError:  # an editor may have changed the declared encoding
             try:
                 document = cls._parse(path, read_text(path).lstrip())
             except expat.ExpatError as error:
@@ -51,7 +51,7 @@ class EafDocument:
         return document
 
     @classmethod
-    def _parse(cls, path: Path, content: bytes | str) -> "EafDocument":
+    def _parse(cls, path: Path, content: bytes | str) -> EafDocument:
         parser, builder, lines = expat.ParserCreate(), TreeBuilder(insert_comments=True), {}
 
         def start(name: str, attributes: dict[str, str]) -> None:

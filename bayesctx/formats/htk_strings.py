@@ -22,7 +22,7 @@ def unescape(field: str, path: Path, line: int) -> str:
     for encoding in ("utf-8", os.environ.get("BAYESCTX_ENCODING") or "utf-8"):
         try:
             return unicodedata.normalize("NFC", data.decode(encoding))
-        except (UnicodeError, LookupError):
+        except UnicodeError, LookupError:
             continue
     remedy = "Name their encoding, as in: bayesctx --encoding latin-1 ..."
     raise InputError(f"the octal escapes in {quoted(field)} are not UTF-8", path, line, remedy)

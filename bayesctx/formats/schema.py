@@ -179,7 +179,7 @@ def check_json(value: Any, annotation: Any, name: str = "its description") -> No
 def _is_text(values: list[Any]) -> bool:
     try:
         "".join(values).encode("utf-8", "surrogateescape")
-    except (TypeError, UnicodeError):
+    except TypeError, UnicodeError:
         return False
     return True
 

@@ -270,7 +270,7 @@ def _decoded(path: str | Path, encoding: str | None, any_size: bool) -> Iterator
     try:
         "".encode(source)  # This also refuses codecs that are not for text.
         decoder = codecs.getincrementaldecoder(source)()
-    except (LookupError, ValueError):
+    except LookupError, ValueError:
         raise InputError(f"{quoted(source)} is not a known text encoding", path, remedy=remedy) from None
     line_ends, line = io.IncrementalNewlineDecoder(None, translate=True), 1
     for chunk in itertools.chain(data, [b""]):

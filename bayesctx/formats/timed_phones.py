@@ -24,7 +24,7 @@ class TimedPhones:
     phones: Sequence[Span]
     word_starts: Sequence[float] = ()
 
-    def between(self, start: float, end: float) -> "TimedPhones":
+    def between(self, start: float, end: float) -> TimedPhones:
         """The phones whose middles lie in a stretch, timed from its start."""
         inside = [each for each in self.phones if start <= (each.start + each.end) / 2 < end]
         phones = [Span(each.text, max(each.start - start, 0), min(each.end, end) - start) for each in inside]

@@ -36,7 +36,7 @@ class Guesser:
         self._guesses: dict[str, tuple[str, ...] | None] = {}
 
     @classmethod
-    def of(cls, lang: Lang, config: Config) -> "Guesser | None":
+    def of(cls, lang: Lang, config: Config) -> Guesser | None:
         """None if the settings turn guessing off."""
         return cls(lang, config.build("g2p", G2pOptions)) if config["guessing"]["guess"] else None
 

@@ -96,7 +96,7 @@ class G2pModel:
         _FORMAT.write(_model_file(path), prefixed("automaton", self.ngrams._asdict()), meta)
 
     @classmethod
-    def load(cls, path: Path) -> "G2pModel":
+    def load(cls, path: Path) -> G2pModel:
         """Map what `save` wrote into memory."""
         bundle = _FORMAT.read(_model_file(path))
         graphones = tuple(Graphone(letter, tuple(phones)) for letter, phones in bundle.meta["graphones"])

@@ -4,7 +4,7 @@ import hashlib
 import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32
@@ -26,9 +26,7 @@ from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.interfaces import Tying
-
-if TYPE_CHECKING:
-    from bayesctx.lm.grammar.sources import GrammarSource
+lazy from bayesctx.lm.grammar.sources import GrammarSource
 
 log = logging.getLogger(__name__)
 GRAPH_FILE = "graph.npz"
@@ -61,7 +59,7 @@ class DecodingGraph:
     lm_digest: str | None = None  # The graphs of the first release have none.
 
     @classmethod
-    def build(cls, lang: Lang, lm: LanguageModel, model: AcousticModel, options: GraphOptions) -> "DecodingGraph":
+    def build(cls, lang: Lang, lm: LanguageModel, model: AcousticModel, options: GraphOptions) -> DecodingGraph:
         """Compile the graph; a word that the lexicon lacks is left out."""
         if max(model.context.left, model.context.right) > 1:
             remedy = "Decode with a triphone or narrower model, and rescore with this one."
@@ -86,7 +84,7 @@ class DecodingGraph:
         """The language model, if it is a grammar. Every output must then be one of its sentences, or empty."""
         return self.lm if isinstance(self.lm, Grammar) else None
 
-    def under(self, grammar: Grammar, tying: Tying) -> "DecodingGraph":
+    def under(self, grammar: Grammar, tying: Tying) -> DecodingGraph:
         """The graph for a result of `Grammar.after`, which has the same words and arcs as this one's grammar."""
         phones = spell_out(grammar.arrays, grammar.start, self.vocabulary, self.word_penalty)
         return replace(self, graph=expand(phones, tying, stand_ins_for(self.vocabulary, tying)), lm=grammar)
@@ -112,7 +110,7 @@ class DecodingGraph:
         _FORMAT.write(path, arrays, meta | ({"is_grammar": True} if self.grammar else {}))
 
     @classmethod
-    def load(cls, folder: Path) -> "DecodingGraph":
+    def load(cls, folder: Path) -> DecodingGraph:
         """Map the files into memory, where workers share them."""
         bundle = _FORMAT.read(folder / GRAPH_FILE)
         vocabulary, meta = Vocabulary(**bundle.under("vocabulary")), bundle.meta
@@ -139,7 +137,7 @@ def make_graph(
 
 
 def make_grammar_graph(
-    lang_dir: Path, source: "GrammarSource", model_dir: Path, out: Path, options: GraphOptions
+    lang_dir: Path, source: GrammarSource, model_dir: Path, out: Path, options: GraphOptions
 ) -> None:
     """The ``make-graph`` stage for a grammar. Such a graph is small, so it is built here and not in a shard."""
     from bayesctx.lm.grammar.sources import compile_grammar, in_words_of  # Recognition should not wait for these.

@@ -41,7 +41,7 @@ class Vocabulary(NamedTuple):
     cost_before_speech: np.ndarray  # of the pronunciation and no pause
 
     @classmethod
-    def of(cls, lang: Lang, words: Sequence[int] | np.ndarray) -> "Vocabulary":
+    def of(cls, lang: Lang, words: Sequence[int] | np.ndarray) -> Vocabulary:
         """Word i is the lexicon's ``words[i]``, or cannot be said if that is negative."""
         ids = np.asarray(words, np.int64)
         counts = np.where(ids < 0, 0, lang.word_prons[ids + 1] - lang.word_prons[ids])

@@ -59,7 +59,7 @@ class AlignmentView:
     model: AcousticModel | None  # that lies beside them
 
     @classmethod
-    def open(cls, folder: Path, ids: Sequence[str], data: Path | None, lang: Path | None) -> "AlignmentView":
+    def open(cls, folder: Path, ids: Sequence[str], data: Path | None, lang: Path | None) -> AlignmentView:
         """Only the utterances `ids`, if there are any. `data` and `lang` replace those on record."""
         archive = AlignmentArchive.open(folder)
         known = {key for part in archive.part_ids for key in part}

@@ -127,8 +127,8 @@ def _alignment_index(path: Path, _: Any) -> Facts:
 def _alignments(alignments: Iterable[StateAlignment]) -> Facts:
     totals = np.zeros(5)
     for each in alignments:
-        frames, is_speech = each.durations.sum(axis=1), each.phones // PLACES != SILENCE
-        totals += 1, is_speech.sum(), frames.sum(), frames[~is_speech].sum(), each.log_likelihood.sum(dtype=np.float64)
+        spans, is_speech = each.durations.sum(axis=1), each.phones // PLACES != SILENCE
+        totals += 1, is_speech.sum(), spans.sum(), spans[~is_speech].sum(), each.log_likelihood.sum(dtype=np.float64)
     utterances, phones, frames, silent, score = totals.tolist()
     return {
         "utterances": int(utterances),

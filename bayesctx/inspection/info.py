@@ -177,7 +177,7 @@ def _listing(folder: Path) -> Iterator[tuple[str, str]]:
     for name, paths in sorted(groups.items()):
         try:
             kind = kind_of_file(paths[0])
-        except (InputError, OSError):
+        except InputError, OSError:
             kind = "unreadable"
         count = f"{len(paths):,} files, " if len(paths) > 1 else ""
         yield name if count else paths[0].name, f"{kind}, {count}{size_text(sum(map(_size, paths)))}"

@@ -93,7 +93,7 @@ class Crew:
         """Why a job is over, with its exit status if it left one."""
         try:
             status = int((self.folder / f"{job}.status").read_bytes())
-        except (OSError, ValueError):
+        except OSError, ValueError:
             return ending.cause
         return f"{ending.cause}: it {exit_cause(128 - status if status > 128 else status)}"
 

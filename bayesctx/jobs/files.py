@@ -96,7 +96,7 @@ def read_record(path: Path, *, refuse_newer: bool = False) -> dict[str, Any]:
     """
     try:
         record = json.loads(path.read_bytes())
-    except (OSError, ValueError, RecursionError):
+    except OSError, ValueError, RecursionError:
         return {}
     version = record.pop("version", None) if isinstance(record, dict) else None
     if refuse_newer and isinstance(version, int) and version > _RECORD_VERSION:

@@ -70,7 +70,7 @@ class WorkerPool:
                     continue
                 try:
                     fate = worker.pipe.recv()
-                except (EOFError, OSError):
+                except EOFError, OSError:
                     yield _bury(worker)  # the others carry on, with more memory each
                     continue
                 if fate.cause:

@@ -46,6 +46,6 @@ def usable_cores(quota_file: Path = Path("/sys/fs/cgroup/cpu.max")) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     try:
         quota, period = map(int, quota_file.read_bytes().split())
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return cores
     return min(cores, -(-quota // period))

@@ -64,7 +64,7 @@ def _load_record(path: Path) -> StageRecord | None:
         inputs = tuple(Source(Path(os.path.normpath(folder / name)), str(digest)) for name, digest in stored["inputs"])
         outputs = {folder / name: str(digest) for name, digest in stored["outputs"].items()}
         return StageRecord(str(stored["stage"]), folder, dict(stored["options"]), inputs, outputs)
-    except (KeyError, TypeError, ValueError, AttributeError):
+    except KeyError, TypeError, ValueError, AttributeError:
         return None  # The stage writes it again when it is next run, even if it is up to date.
 
 

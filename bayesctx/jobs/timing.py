@@ -37,7 +37,7 @@ def _process_age() -> float:
     try:
         started = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[19])
         return max(0.0, time.clock_gettime(time.CLOCK_BOOTTIME) - started / os.sysconf("SC_CLK_TCK"))
-    except (OSError, AttributeError):
+    except OSError, AttributeError:
         return time.process_time()
 
 

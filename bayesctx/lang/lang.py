@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +19,7 @@ from bayesctx.lang.checks import check_lang
 from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, NOISE_NAME, PLACES, SILENCE_NAME
 from bayesctx.lang.spelling import closest, fold, loose_key
-
-if TYPE_CHECKING:
-    from bayesctx.lang.tokeniser import Tokeniser
+lazy from bayesctx.lang.tokeniser import Tokeniser
 
 UNKNOWN_WORD = "<unk>"
 NOISE_WORDS = ("<NOISE>", "<SPOKEN_NOISE>", UNKNOWN_WORD)
@@ -57,7 +55,7 @@ class Lang:
         pause_probability: float | None = None,
         phones: Sequence[str] | None = None,
         language: str = "",
-    ) -> "Lang":
+    ) -> Lang:
         """From `Entry`s, or tuples such as ``("cat", "K AE T")`` and ``("a", ["EY"], 0.2)``.
 
         Words are sorted and duplicates merged. `phones` fixes the phone set, which is otherwise that of the entries.
@@ -66,7 +64,7 @@ class Lang:
         silent = _merge(words, entries, _pause(pause_probability))
         return cls._pack(dict(sorted(words.items())), silent, phones, language)
 
-    def with_words(self, entries: Iterable[Sequence[Any]], *, pause_probability: float | None = None) -> "Lang":
+    def with_words(self, entries: Iterable[Sequence[Any]], *, pause_probability: float | None = None) -> Lang:
         """A copy with more words or variants. The phone set and the ids of existing words stay as they are."""
         words: dict[str, _Variants] = {}
         for word, phones, probability, pause in self.entries():
@@ -75,9 +73,7 @@ class Lang:
         return self._pack(words, silent | set(self.silent_words), self.phones, self.language)
 
     @classmethod
-    def _pack(
-        cls, words: dict[str, _Variants], silent: set[str], phones: Sequence[str] | None, language: str
-    ) -> "Lang":
+    def _pack(cls, words: dict[str, _Variants], silent: set[str], phones: Sequence[str] | None, language: str) -> Lang:
         prons = [pron for variants in words.values() for pron in variants]
         used = {phone for pron in prons for phone in pron}
         names = (
@@ -108,7 +104,7 @@ class Lang:
         return cls(names, lines, silent_words, word_prons, offsets, placed, cost, pauses, language)
 
     @classmethod
-    def load(cls, folder: Path) -> "Lang":
+    def load(cls, folder: Path) -> Lang:
         bundle = _FORMAT.read(Path(folder) / "lang.npz")
         arrays, meta = dict(bundle.arrays), bundle.meta
         lines, language = arrays.pop("words"), meta.get("language", "")
@@ -165,7 +161,7 @@ class Lang:
         return {}
 
     @cached_property
-    def tokeniser(self) -> "Tokeniser":
+    def tokeniser(self) -> Tokeniser:
         """Reads running text as this lexicon's words."""
         from bayesctx.lang.tokeniser import Tokeniser  # slow to import, and transcribing reads no text
 

@@ -178,7 +178,7 @@ class NumberSpeller:
         for name in names:
             try:
                 result = self._engine.format_number(number, purpose, [name], options=FormatOptions.PRESERVE_SOFT_HYPENS)
-            except (RbnfError, RecursionError):  # some rules stop at a small number
+            except RbnfError, RecursionError:  # some rules stop at a small number
                 continue
             if not re.search("[0-9#]", result.text):  # others fall back on digits
                 forms.append(result.text)

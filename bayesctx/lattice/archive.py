@@ -54,7 +54,7 @@ def check_against_index(part: Bundle, path: Path) -> None:
 
 
 @functools.lru_cache(maxsize=4)
-def _remembered_index(folder: Path, identity: tuple[int, ...]) -> "LatticeArchive":
+def _remembered_index(folder: Path, identity: tuple[int, ...]) -> LatticeArchive:
     return LatticeArchive.open(folder)
 
 
@@ -71,7 +71,7 @@ class LatticeArchive:
     under_grammar: bool = False  # Every path is then a sentence of a grammar, and an output must be a path.
 
     @classmethod
-    def open(cls, folder: Path) -> "LatticeArchive":
+    def open(cls, folder: Path) -> LatticeArchive:
         """Read the index."""
         meta = _INDEX.read(folder / _INDEX_FILE).meta
         weights = Weights(**meta["weights"])

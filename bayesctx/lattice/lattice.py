@@ -46,7 +46,7 @@ class Lattice:
     phone_ends: np.ndarray  # int32 frames; an arc's first phone starts at its source's frame
 
     @classmethod
-    def empty(cls) -> "Lattice":
+    def empty(cls) -> Lattice:
         """The one hypothesis that nothing was said."""
         zero, cost = np.zeros(1, np.int32), np.zeros(1, np.float32)
         spans = np.zeros(2, np.int64), np.zeros(0, np.int16), np.zeros(0, np.int32)
@@ -77,7 +77,7 @@ class Lattice:
         _, at = take_rows(self.span_offsets, self.span[arcs])
         return self.phones[at], self.phone_ends[at]
 
-    def pruned(self, costs: np.ndarray, beam: float, max_arcs: int | None = None) -> "Lattice":
+    def pruned(self, costs: np.ndarray, beam: float, max_arcs: int | None = None) -> Lattice:
         """The arcs on paths within `beam` of the best; the beam narrows to keep about `max_arcs` at most."""
         forward, backward = self.cheapest(costs)
         excess = forward[self.source] + costs + backward[self.target] - backward[0]
@@ -91,7 +91,7 @@ class Lattice:
         number = np.cumsum(used) - 1
         return self.rewired(arcs, number[self.source[arcs]], number[self.target[arcs]], self.node_frame[used])
 
-    def restricted(self, keep: np.ndarray) -> "Lattice":
+    def restricted(self, keep: np.ndarray) -> Lattice:
         """The arcs of a mask that holds only whole paths. The spans keep their numbers."""
         used = np.zeros(len(self.node_frame), np.bool_)
         used[self.source[keep]] = used[-1] = True
@@ -100,7 +100,7 @@ class Lattice:
         arcs["source"], arcs["target"] = number[arcs["source"]], number[arcs["target"]]
         return replace(self, node_frame=self.node_frame[used], **arcs)
 
-    def rewired(self, arcs: np.ndarray, source: np.ndarray, target: np.ndarray, node_frame: np.ndarray) -> "Lattice":
+    def rewired(self, arcs: np.ndarray, source: np.ndarray, target: np.ndarray, node_frame: np.ndarray) -> Lattice:
         """Copies of `arcs` between new nodes, numbered in a topological order."""
         order = np.argsort(source, kind="stable")
         copies: dict[str, Any] = {name: getattr(self, name)[arcs[order]] for name in ARC_FIELDS}

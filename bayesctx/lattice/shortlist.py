@@ -34,7 +34,7 @@ class Shortlist:
     sentence_of: np.ndarray  # (P,)
 
     @classmethod
-    def of(cls, lattice: Lattice, costs: np.ndarray, count: int, beam: float) -> "Shortlist":
+    def of(cls, lattice: Lattice, costs: np.ndarray, count: int, beam: float) -> Shortlist:
         """At most `count` sentences, on paths within `beam` of the best under the arcs' `costs`."""
         forward, backward = lattice.cheapest(costs)
         arriving, leaving = forward[lattice.source] + costs, costs + backward[lattice.target]

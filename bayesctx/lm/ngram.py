@@ -97,13 +97,13 @@ class NgramModel:
         """-ln p(words </s> | <s>); infinite if a word is unknown."""
         return float(self.word_costs(words).sum())
 
-    def pruned(self, max_ngrams: int) -> "NgramModel":
+    def pruned(self, max_ngrams: int) -> NgramModel:
         """The model cut by entropy pruning to `max_ngrams` in all; unigrams always stay."""
         if self.size <= max_ngrams or self.order == 1 or self._is_isolated:
             return self
         return self.from_trie(prune(self.trie, max_ngrams))
 
-    def with_words(self, new_words: Iterable[str], probability: float | None = None) -> "NgramModel":
+    def with_words(self, new_words: Iterable[str], probability: float | None = None) -> NgramModel:
         """The model with unigrams for those words that it lacks, after the old words, and renormalised.
 
         Each has `probability` before renormalising: by default that of the average word.
@@ -133,24 +133,24 @@ class NgramModel:
         write_arpa(path, self.trie.to_arpa())
 
     @classmethod
-    def load(cls, folder: Path) -> "NgramModel":
+    def load(cls, folder: Path) -> NgramModel:
         """Map ``folder/lm.npz`` into memory."""
         return cls.load_file(folder / MODEL_FILE)
 
     @classmethod
-    def load_file(cls, path: Path) -> "NgramModel":
+    def load_file(cls, path: Path) -> NgramModel:
         """`load` from a file of any name."""
         bundle = _FORMAT.read(path)
         words, arrays = tuple(bundle.meta["words"]), NgramArrays(**bundle.under("automaton"))
         return cls(words, bundle.meta["order"], bundle.meta["start"], arrays, NgramTrie(words, **bundle.under("trie")))
 
     @classmethod
-    def from_arpa(cls, path: Path) -> "NgramModel":
+    def from_arpa(cls, path: Path) -> NgramModel:
         """Read a plain or compressed ARPA file."""
         return cls.from_trie(NgramTrie.from_arpa(read_arpa(path)))
 
     @classmethod
-    def read(cls, path: Path) -> "NgramModel":
+    def read(cls, path: Path) -> NgramModel:
         """Whichever a user gives: a model's folder, its ``lm.npz``, an ARPA file or PocketSphinx's ``.lm.bin``."""
         if is_sphinx_lm(path):
             return cls.from_trie(NgramTrie.from_arpa(read_sphinx_lm(path)))
@@ -159,7 +159,7 @@ class NgramModel:
         return cls.load(path) if path.is_dir() else cls.from_arpa(path)
 
     @classmethod
-    def uniform(cls, words: Iterable[str]) -> "NgramModel":
+    def uniform(cls, words: Iterable[str]) -> NgramModel:
         """A word loop: every word, and the end of the sentence, is equally likely."""
         vocabulary = _vocabulary(words)
         count = len(vocabulary)
@@ -168,7 +168,7 @@ class NgramModel:
         return cls.from_trie(NgramTrie.from_levels(vocabulary, [unigrams]))
 
     @classmethod
-    def isolated(cls, words: Iterable[str]) -> "NgramModel":
+    def isolated(cls, words: Iterable[str]) -> NgramModel:
         """Exactly one word per utterance, each equally likely."""
         vocabulary = _vocabulary(words)
         count = len(vocabulary)
@@ -179,7 +179,7 @@ class NgramModel:
         return cls.from_trie(NgramTrie.from_levels(vocabulary, [unigrams, endings]))
 
     @classmethod
-    def from_trie(cls, trie: NgramTrie) -> "NgramModel":
+    def from_trie(cls, trie: NgramTrie) -> NgramModel:
         """Compile the automaton."""
         begin = trie.begin + 1
         is_state = np.zeros(len(trie.parent), bool)

@@ -118,7 +118,7 @@ class NgramTrie:
             steps += [(slice(*pair), slice(*map(self._first_child, pair))) for pair in pairwise(cuts)]
         return steps
 
-    def subset(self, keep: np.ndarray) -> "NgramTrie":
+    def subset(self, keep: np.ndarray) -> NgramTrie:
         """A copy with the nodes of a mask that holds the root, the unigrams and every kept node's parent."""
         nodes = np.flatnonzero(keep)
         parent = np.searchsorted(nodes, self.parent[nodes]).astype(np.int32)
@@ -127,7 +127,7 @@ class NgramTrie:
         return trie
 
     @classmethod
-    def from_levels(cls, words: Sequence[str], levels: Sequence[Sequence[np.ndarray]]) -> "NgramTrie":
+    def from_levels(cls, words: Sequence[str], levels: Sequence[Sequence[np.ndarray]]) -> NgramTrie:
         """Join (parent, symbol, log_prob, log_backoff) of each order, already sorted, behind a root."""
         root = np.array([ROOT], np.int32), np.array([-1], np.int32), np.zeros(1), np.zeros(1)
         columns = (np.concatenate(column, dtype=column[0].dtype) for column in zip(root, *levels, strict=True))
@@ -136,7 +136,7 @@ class NgramTrie:
         return trie
 
     @classmethod
-    def from_arpa(cls, model: Arpa) -> "NgramTrie":
+    def from_arpa(cls, model: Arpa) -> NgramTrie:
         """Sort a file's n-grams, drop those that no sentence can reach, and supply the histories that it omits.
 
         It uses `model` up, freeing each order once that is sorted.

@@ -99,7 +99,7 @@ class AcousticModel:
         _FORMAT.write(path, arrays, meta)
 
     @classmethod
-    def load(cls, path: Path) -> "AcousticModel":
+    def load(cls, path: Path) -> AcousticModel:
         """Read a model file, or the one in the folder `path`."""
         bundle = _FORMAT.read(model_file(path))
         meta = bundle.meta

@@ -34,7 +34,7 @@ class SharedCodebooks(OutputModel):
     weights: np.ndarray  # (S, W) float32, above 0 for a codebook's Gaussians; `columns` gives each stream's
 
     @classmethod
-    def of(cls, streams: Sequence[GaussianMixtures], codebooks: np.ndarray) -> "SharedCodebooks":
+    def of(cls, streams: Sequence[GaussianMixtures], codebooks: np.ndarray) -> SharedCodebooks:
         """Each stream's mixtures become its codebooks, and a state starts with its codebooks' own weights."""
         dims = [stream.means.shape[1] for stream in streams]
 

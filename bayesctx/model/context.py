@@ -27,7 +27,7 @@ class Context:
     word_reach: int = CENTRE
 
     @classmethod
-    def named(cls, name: str, config: Config) -> "Context":
+    def named(cls, name: str, config: Config) -> Context:
         """The entry of the ``[contexts]`` table."""
         table = config["contexts"]
         if name not in table:
@@ -44,7 +44,7 @@ class Context:
         return cls(name, tuple(sorted(set(offsets))), reach)
 
     @classmethod
-    def from_meta(cls, meta: dict[str, Any]) -> "Context":
+    def from_meta(cls, meta: dict[str, Any]) -> Context:
         """The inverse of ``dataclasses.asdict``."""
         return cls(meta["name"], tuple(meta["offsets"]), meta["word_reach"])
 
@@ -88,17 +88,17 @@ class ContextCounts:
     counts: np.ndarray  # (n,) int64
 
     @classmethod
-    def of(cls, viewed: np.ndarray, times: np.ndarray | None = None) -> "ContextCounts":
+    def of(cls, viewed: np.ndarray, times: np.ndarray | None = None) -> ContextCounts:
         """Count windows that `Context.view` has masked, each `times` times or once."""
         return cls.merged([cls(window_keys(viewed // PLACES), np.ones(len(viewed)) if times is None else times)])
 
     @classmethod
-    def empty(cls) -> "ContextCounts":
+    def empty(cls) -> ContextCounts:
         """For a model that was not trained here, or that has no contexts."""
         return cls(np.zeros(0, np.uint64), np.zeros(0, np.int64))
 
     @classmethod
-    def merged(cls, parts: "list[ContextCounts]") -> "ContextCounts":
+    def merged(cls, parts: list[ContextCounts]) -> ContextCounts:
         """The sum of several counts."""
         keys, inverse = np.unique(np.concatenate([part.keys for part in parts]), return_inverse=True)
         return cls(keys, np.bincount(inverse, np.concatenate([part.counts for part in parts])).astype(np.int64))

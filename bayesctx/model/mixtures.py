@@ -33,18 +33,18 @@ class GaussianMixtures(OutputModel):
     variances: np.ndarray  # (G, D)
 
     @classmethod
-    def single(cls, weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> "GaussianMixtures":
+    def single(cls, weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> GaussianMixtures:
         """One state."""
         return cls(np.array([0, len(weights)]), weights, means, variances)
 
     @classmethod
-    def joined(cls, parts: "Sequence[GaussianMixtures]") -> "GaussianMixtures":
+    def joined(cls, parts: Sequence[GaussianMixtures]) -> GaussianMixtures:
         """The states of all parts, in order."""
         offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.offsets) for part in parts)]))
         columns = ([getattr(part, name) for part in parts] for name in ("weights", "means", "variances"))
         return cls(offsets, *(np.concatenate(column).astype(np.float32) for column in columns))
 
-    def of_state(self, state: int) -> "GaussianMixtures":
+    def of_state(self, state: int) -> GaussianMixtures:
         """One state's mixture."""
         own = slice(self.offsets[state], self.offsets[state + 1])
         return self.single(self.weights[own], self.means[own], self.variances[own])

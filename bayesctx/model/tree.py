@@ -21,7 +21,7 @@ class DecisionTree(Tying):
     nodes: np.ndarray  # (nodes, 4) int32: column, set, yes, no; or LEAF, state, 0, 0
 
     @classmethod
-    def monophone(cls, phone_count: int, positions: int) -> "DecisionTree":
+    def monophone(cls, phone_count: int, positions: int) -> DecisionTree:
         """No questions: state ``positions * phone + position``."""
         nodes = np.zeros((phone_count * positions, 4), np.int32)
         nodes[:, 0], nodes[:, 1] = LEAF, np.arange(len(nodes))

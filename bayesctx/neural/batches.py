@@ -40,7 +40,7 @@ class Batch(NamedTuple):
     phases: np.ndarray  # (B, L) the one frame of each step that the loss looks at
     dropout: np.ndarray  # (B, blocks, width) float32 factors, the same throughout a chunk
 
-    def share(self, rank: int, count: int) -> "Batch":
+    def share(self, rank: int, count: int) -> Batch:
         """The chunks of one of `count` processes."""
         return Batch(*(array[rank::count] for array in self))
 
@@ -54,7 +54,7 @@ class AlignedCorpus:
     tying: Tying
 
     @classmethod
-    def of(cls, features: FeatureSet, archive: AlignmentArchive, tying: Tying) -> "AlignedCorpus":
+    def of(cls, features: FeatureSet, archive: AlignmentArchive, tying: Tying) -> AlignedCorpus:
         """Refuse alignments of other frames than these."""
         alignments, counts = dict[str, StateAlignment](), features.frame_counts
         for chunk in archive.chunks(features):

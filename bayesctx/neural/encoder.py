@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -26,9 +26,7 @@ from bayesctx.jobs.stage import JobOptions
 from bayesctx.neural.extra import require_extra
 from bayesctx.neural.options import DeviceOptions
 from bayesctx.neural.pretrained import Pretrained, is_to_be_held
-
-if TYPE_CHECKING:
-    from bayesctx.neural.encoder_models import EncoderModel
+lazy from bayesctx.neural.encoder_models import EncoderModel
 
 HELD_FOLDER = "encoder"  # of a finished system that holds the model's files
 # Each type of model, with its names for its width and its depth. XLS-R and MMS are of the type wav2vec2.
@@ -171,7 +169,7 @@ class _Windows:
 
 
 @functools.lru_cache(maxsize=1)
-def _model_of(front_end: EncoderFrontEnd) -> "EncoderModel":
+def _model_of(front_end: EncoderFrontEnd) -> EncoderModel:
     """Loaded once in a process, however many shards bring it a copy of the front end."""
     require_extra("A pretrained encoder", "torch", "transformers")
     from bayesctx.neural.encoder_models import EncoderModel

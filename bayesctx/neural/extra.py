@@ -2,12 +2,10 @@
 
 import ctypes
 import importlib.util
-from typing import TYPE_CHECKING
+
+lazy import torch
 
 from bayesctx.errors import BayesctxError, InputError
-
-if TYPE_CHECKING:
-    import torch
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for two options of its allocator
 
@@ -21,7 +19,7 @@ def require_extra(purpose: str, *packages: str) -> None:
         )
 
 
-def device_named(name: str, local_rank: int = 0) -> "torch.device":
+def device_named(name: str, local_rank: int = 0) -> torch.device:
     """The device of ``--device``. Processes on one node share out its GPUs, unless the name has a number."""
     import torch
 
@@ -37,7 +35,7 @@ def device_named(name: str, local_rank: int = 0) -> "torch.device":
     return device
 
 
-def working_type(precision: str, device: "torch.device") -> "torch.dtype":
+def working_type(precision: str, device: torch.device) -> torch.dtype:
     """The type to multiply in. bfloat16 is several times faster where the hardware has it, and far slower elsewhere."""
     import torch
 

@@ -56,7 +56,7 @@ class SystemNetwork:
         every = replace(heads[0], **rows)
         return Weights(self.trunk, states, every.only(list(dict.fromkeys(every.factors)), _priors(every)))
 
-    def with_weights(self, weights: Weights) -> "SystemNetwork":
+    def with_weights(self, weights: Weights) -> SystemNetwork:
         """The inverse of `weights`. Every model of hidden frames is marked as one of the new trunk's."""
 
         def renewed(model: AcousticModel) -> AcousticModel:

@@ -59,7 +59,7 @@ class ContextHeads(ContextualOutputs):
         others = sum(getattr(self, name).size for name in HEAD_ARRAYS if name != "phone_embedding")
         return self._centre.parameter_count + used + others
 
-    def only(self, factors: Sequence[Factor], counts: ContextCounts) -> "ContextHeads":
+    def only(self, factors: Sequence[Factor], counts: ContextCounts) -> ContextHeads:
         """The heads of some of the factors, with the counts for their priors."""
         rows = np.array([self.factors.index(each) for each in factors], np.int64)
         kept = {name: getattr(self, name)[rows] for name in ("offsets", *HEAD_ARRAYS)}

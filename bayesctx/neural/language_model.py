@@ -4,7 +4,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,7 @@ from bayesctx.jobs.stage import JobOptions, Stage, run_stage
 from bayesctx.neural.extra import require_extra
 from bayesctx.neural.options import DeviceOptions
 from bayesctx.neural.pretrained import TOKENISER, Pretrained, is_to_be_held
-
-if TYPE_CHECKING:
-    from bayesctx.neural.causal_model import CausalModel
+lazy from bayesctx.neural.causal_model import CausalModel
 
 HELD_FOLDER = "neural_lm"  # of a finished system that holds the model's files
 MODEL_FILE = "neural_lm.json"  # beside the scores that it gave
@@ -42,7 +40,7 @@ class NeuralLm:
         require(self.case in _CASES, "case", f"one of {', '.join(_CASES)}")
         require(self.horizon >= 0, "horizon", "0 or more")
 
-    def pinned(self) -> "NeuralLm":
+    def pinned(self) -> NeuralLm:
         """Fetch the model, and note its commit and its digest, so that a later use gets the very same files."""
         found = Pretrained.find(self.model, self.revision, TOKENISER)
         return NeuralLm(found.name, found.revision, self.case, self.horizon, found.digest())
@@ -58,7 +56,7 @@ class NeuralLm:
             self.pretrained(source).copy_to(system / HELD_FOLDER)
 
     @classmethod
-    def of_scores(cls, table: Path) -> "NeuralLm | None":
+    def of_scores(cls, table: Path) -> NeuralLm | None:
         """The model that gave a folder of scores. A table from another program has none."""
         path = table / MODEL_FILE
         if not path.is_file():
@@ -81,13 +79,13 @@ class SentenceScorer:
         """-ln p of each of one utterance's sentences, the most promising first."""
         return self.loaded().costs(sentences, self.lm.case, self.lm.horizon)
 
-    def loaded(self) -> "CausalModel":
+    def loaded(self) -> CausalModel:
         """The running model."""
         return _loaded(self)
 
 
 @functools.lru_cache(maxsize=1)
-def _loaded(scorer: SentenceScorer) -> "CausalModel":
+def _loaded(scorer: SentenceScorer) -> CausalModel:
     require_extra("A neural language model", "torch", "transformers")
     from bayesctx.neural.causal_model import CausalModel
 

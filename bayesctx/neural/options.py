@@ -30,7 +30,7 @@ class NetworkOptions:
         require(1 <= self.step <= 16, "step", "from 1 to 16")
         require(0 <= self.prior_scale <= 2, "prior_scale", "from 0 to 2")
 
-    def sized_for(self, features: FeatureSet) -> "NetworkOptions":
+    def sized_for(self, features: FeatureSet) -> NetworkOptions:
         """The options with the number of blocks chosen, if that was left to the data."""
         repeats = frames_per_vector(features.settings)
         require(self.step % repeats == 0, "step", f"a multiple of {repeats} for these features")
@@ -70,7 +70,7 @@ class TrainingOptions:
         for name in ("weight_decay", "jitter", "factor_weight", "seed"):
             require(getattr(self, name) >= 0, name, "0 or more")
 
-    def sized_for(self, features: FeatureSet, *, heads_alone: bool = False) -> "TrainingOptions":
+    def sized_for(self, features: FeatureSet, *, heads_alone: bool = False) -> TrainingOptions:
         """The options with the epochs and the batch chosen, if they were left to the data."""
         hours = max(features.hours, 0.01)
         epochs = round(min(max((10 if _is_encoded(features) else 26) * hours**-0.3, 3), 40))

@@ -33,14 +33,14 @@ class Pretrained:
     files: tuple[Path, ...]
 
     @classmethod
-    def find(cls, name: str, revision: str = "", reader: str = _PREPROCESSOR) -> "Pretrained":
+    def find(cls, name: str, revision: str = "", reader: str = _PREPROCESSOR) -> Pretrained:
         """A folder if there is one of this name, and otherwise a model of the hub, by default at its newest commit."""
         return cls.in_folder(Path(name), reader) if Path(name).is_dir() else cls.on_hub(name, revision, reader)
 
     @classmethod
     def recorded(
         cls, name: str, revision: str, digest: str, held: Path | None, what: str, reader: str = _PREPROCESSOR
-    ) -> "Pretrained":
+    ) -> Pretrained:
         """The very files that were used before: those in a system's folder `held`, or the hub's or the folder's."""
         remedy = "Copy it again."
         if held and held.is_dir():
@@ -60,13 +60,13 @@ class Pretrained:
         return found
 
     @classmethod
-    def in_folder(cls, folder: Path, reader: str = _PREPROCESSOR) -> "Pretrained":
+    def in_folder(cls, folder: Path, reader: str = _PREPROCESSOR) -> Pretrained:
         """A model as ``save_pretrained`` writes it."""
         files = _gathered(lambda name: folder / name if (folder / name).is_file() else None, folder, reader)
         return cls(str(folder.resolve()), "", tuple(folder.resolve() / file.name for file in files))
 
     @classmethod
-    def on_hub(cls, name: str, revision: str = "", reader: str = _PREPROCESSOR) -> "Pretrained":
+    def on_hub(cls, name: str, revision: str = "", reader: str = _PREPROCESSOR) -> Pretrained:
         """Download what the user's cache lacks. A commit that is in the cache needs no network."""
         require_extra("A pretrained model", "huggingface_hub")
         from huggingface_hub import hf_hub_download
@@ -170,6 +170,6 @@ def _json_object(path: Path) -> dict[str, Any]:
     try:
         if isinstance(content := json.loads(read_text(path)), dict):
             return content
-    except (ValueError, RecursionError):
+    except ValueError, RecursionError:
         pass
     raise InputError("this is not a JSON object", path, remedy="Fetch or copy the model again.")

@@ -27,7 +27,7 @@ class Denominator(NamedTuple):
     start: np.ndarray  # (S,) float32
 
     @classmethod
-    def of(cls, alignments: Iterable[np.ndarray], state_count: int) -> "Denominator":
+    def of(cls, alignments: Iterable[np.ndarray], state_count: int) -> Denominator:
         """Count the changes of state in some utterances, each given as the tied state of every frame."""
         counts: dict[int, int] = {}
         for states in alignments:

@@ -23,7 +23,7 @@ class Team:
 
     @classmethod
     @contextlib.contextmanager
-    def joined(cls, device: str) -> Iterator["Team"]:
+    def joined(cls, device: str) -> Iterator[Team]:
         """Meet the other processes, if there are any."""
         if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
             yield cls()

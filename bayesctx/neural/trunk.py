@@ -116,7 +116,7 @@ class Trunk:
         _FORMAT.write(path, array_fields(self), {"inputs": self.inputs, "step": self.step})
 
     @classmethod
-    def load(cls, folder: Path) -> "Trunk":
+    def load(cls, folder: Path) -> Trunk:
         """Read the trunk in a network's folder."""
         if not (folder / TRUNK_FILE).is_file():
             raise InputError("there is no network here", folder, remedy="Run 'bayesctx train-network'.")

@@ -32,7 +32,7 @@ class Weights:
         phone_count: int,
         options: NetworkOptions,
         random: np.random.Generator,
-    ) -> "Weights":
+    ) -> Weights:
         """An untrained network for features with the settings `inputs`, as yet with no factors."""
         blocks, width, units, dim = options.blocks, options.width, options.expansion * options.width, options.output_dim
         filters = _matrix(random, blocks, width, options.taps, gain=0.5)
@@ -63,7 +63,7 @@ class Weights:
         )
         return cls(trunk, untrained_states(state_count, dim), heads)
 
-    def with_factors(self, factors: Sequence[Factor], random: np.random.Generator) -> "Weights":
+    def with_factors(self, factors: Sequence[Factor], random: np.random.Generator) -> Weights:
         """The network with an untrained head for each of `factors` that it lacks."""
         heads, new = self.heads, [each for each in factors if each not in self.heads.factors]
         _, phone_count, units = heads.weight.shape

@@ -22,7 +22,7 @@ def read_summary(path: Path, version: int, keys: Sequence[str], maker: str) -> d
             cause = f"this file has version {summary['version']}; this release reads up to {version}"
             raise NewerFileError(cause, path, remedy="Upgrade bayesctx.")
         return {key: summary[key] for key in keys}
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except ValueError, KeyError, TypeError, RecursionError:
         raise InputError("this summary is damaged", path, remedy=f"Run 'bayesctx {maker}' again.") from None
 
 

@@ -4,12 +4,10 @@ import html
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+
+lazy from matplotlib.figure import Figure  # pages without charts must not wait for matplotlib
 
 from bayesctx.evaluate.bootstrap import Interval
-
-if TYPE_CHECKING:  # pages without charts must not wait for matplotlib
-    from matplotlib.figure import Figure
 
 ABSENT = "–"
 _LONG_CELL = 28  # characters; a longer cell may wrap
@@ -107,7 +105,7 @@ class Chart:
 
     name: str
     caption: str
-    figure: "Figure"
+    figure: Figure
 
 
 Block = Html | Table | Chart

@@ -111,7 +111,7 @@ class Run:
     bootstrap: BootstrapOptions
 
     @classmethod
-    def load(cls, work: Path, bootstrap: BootstrapOptions) -> "Run":
+    def load(cls, work: Path, bootstrap: BootstrapOptions) -> Run:
         """Score the rows of results.tsv. All systems meet the same resampled sets, so any two can be paired.
 
         ``bayesctx compare`` makes draws of its own, so its bounds can differ slightly. An interval has no lower end

@@ -23,7 +23,7 @@ class Component:
     is_joined: bool = False  # a whole model from elsewhere, whose exponent is taken from the baseline's
 
     @classmethod
-    def named(cls, name: str, config: Config) -> "Component":
+    def named(cls, name: str, config: Config) -> Component:
         """The entry of ``[components]``, or else of ``[contexts]``."""
         entry = config["components"].get(name, {"context": name})
         if not (_NAME.fullmatch(name) and isinstance(entry, dict) and isinstance(entry.get("context"), str)):
@@ -58,7 +58,7 @@ class Composition:
     exponents: tuple[float, ...]
 
     @classmethod
-    def named(cls, name: str, config: Config) -> "Composition":
+    def named(cls, name: str, config: Config) -> Composition:
         """The entry of the ``[compositions]`` table, checked for sense."""
         table = config["compositions"]
         if name not in table:

@@ -74,7 +74,7 @@ class SegmentedLattice:
         return array_fields(self.lattice) | array_fields(self.segments) | {"segment": self.segment}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "SegmentedLattice":
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> SegmentedLattice:
         """The inverse of `arrays`."""
         lattice = Lattice(**{name: arrays[name] for name in Lattice.__dataclass_fields__})
         return cls(lattice, Segments(arrays["windows"], arrays["starts"], arrays["ends"]), arrays["segment"])

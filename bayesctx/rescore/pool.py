@@ -36,7 +36,7 @@ class References:
     @classmethod
     def of(
         cls, transcripts: Mapping[str, Sequence[str]], vocabulary: Sequence[str], rule: ScoringRule | None = None
-    ) -> "References":
+    ) -> References:
         """A word outside the vocabulary gets a number that no hypothesis has."""
         tokens = (rule or ScoringRule()).tokens
         known: dict[str, int] = {}
@@ -53,7 +53,7 @@ class References:
         return cls(said, list(known), numbers, offsets_of([len(part) for part in parts]), word_tokens, by_spelling)
 
     @classmethod
-    def read(cls, data: Path, lists: ScoredLists) -> "References":
+    def read(cls, data: Path, lists: ScoredLists) -> References:
         """The transcripts in `data` of the utterances in `lists`, under the scoring rule of its corpus."""
         transcripts = read_transcripts(data)
         kept = {key: transcripts[key] for ids in lists.archive.part_ids for key in ids if key in transcripts}
@@ -102,7 +102,7 @@ class HypothesisPool:
     @classmethod
     def of(
         cls, utterances: Sequence[ScoredUtterance], paths: Sequence[Sequence[np.ndarray]], truth: References
-    ) -> "HypothesisPool":
+    ) -> HypothesisPool:
         """Collapse some paths, each an array of arcs, of each utterance's lattice."""
         columns, rows, counts, scores, segment_count = [], [], [], [], 0
         for each, own in zip(utterances, paths, strict=True):
@@ -127,7 +127,7 @@ class HypothesisPool:
         offsets = offsets_of([len(own) for own in paths])
         return cls(offsets, acoustic, language, words, errors, uses, Scores.joined(scores) if scores else None, foreign)
 
-    def with_own_share(self, share: float | None) -> "HypothesisPool":
+    def with_own_share(self, share: float | None) -> HypothesisPool:
         """The pool in which our rescored costs have this share, and another decoder's the rest."""
         if share is None:
             return self

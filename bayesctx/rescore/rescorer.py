@@ -47,7 +47,7 @@ class Rescorer:
                 baseline.check_features(model.features, None)
 
     @classmethod
-    def load(cls, system: Path) -> "Rescorer":
+    def load(cls, system: Path) -> Rescorer:
         """A tuned system, whose models are still where they were when it was tuned."""
         settings, folder = Settings.load(system), settings_file(system).parent
         paths = settings.record.get("paths", {})

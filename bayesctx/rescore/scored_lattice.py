@@ -34,7 +34,7 @@ class ScoredLattice:
         weights: Weights,
         reach: int,
         pruning: SegmentOptions | None,
-    ) -> "ScoredLattice":
+    ) -> ScoredLattice:
         """Expand a lattice of frames (T, D), after any pruning under `weights`, and score it with the baseline."""
         wide = expanded(lattice, weights, reach, pruning, baseline.frame_shift)
         scores, durations = ModelScores.of_baseline(baseline, frames, wide.segments)
@@ -44,7 +44,7 @@ class ScoredLattice:
         """What a component makes of the segments."""
         return ModelScores.of(component, frames, self.wide.segments, self.durations)
 
-    def with_components(self, components: Mapping[str, ModelScores]) -> "ScoredLattice":
+    def with_components(self, components: Mapping[str, ModelScores]) -> ScoredLattice:
         """A copy that holds the results of `scores_of`, by the components' names."""
         return replace(self, scores=replace(self.scores, components=components))
 
@@ -57,7 +57,7 @@ class ScoredLattice:
         return self.wide.arrays() | array_fields(self.scores.baseline) | {"durations": self.durations}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "ScoredLattice":
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> ScoredLattice:
         """The inverse of `arrays`."""
         wide = SegmentedLattice.from_arrays(arrays)
         baseline = ModelScores(arrays["own"], arrays["shared"], arrays["seen"])

@@ -27,14 +27,14 @@ class ModelScores:
     @classmethod
     def of_baseline(
         cls, model: AcousticModel, frames: np.ndarray, segments: Segments
-    ) -> "tuple[ModelScores, np.ndarray]":
+    ) -> tuple[ModelScores, np.ndarray]:
         """The baseline's scores, and its state durations (n, longest path) for the components to share."""
         aligned = align_segments(model, frames, segments)
         own = segment_sums(aligned.frame_scores, segments.offsets)
         return cls(own, aligned.frame_scores, model.times_seen(segments.windows).astype(np.int32)), aligned.durations
 
     @classmethod
-    def of(cls, model: AcousticModel, frames: np.ndarray, segments: Segments, durations: np.ndarray) -> "ModelScores":
+    def of(cls, model: AcousticModel, frames: np.ndarray, segments: Segments, durations: np.ndarray) -> ModelScores:
         """A component's scores, given the baseline's state durations."""
         table = SegmentTable(model, frames, segments)
         own = segment_sums(table.aligned().frame_scores, segments.offsets)
@@ -52,13 +52,13 @@ class Scores:
     @classmethod
     def of(
         cls, baseline: AcousticModel, components: Mapping[str, AcousticModel], frames: np.ndarray, segments: Segments
-    ) -> "Scores":
+    ) -> Scores:
         """Score segments of frames (T, D)."""
         first, durations = ModelScores.of_baseline(baseline, frames, segments)
         others = {name: ModelScores.of(model, frames, segments, durations) for name, model in components.items()}
         return cls(segments.offsets, first, others)
 
-    def take(self, rows: np.ndarray) -> "Scores":
+    def take(self, rows: np.ndarray) -> Scores:
         """Those of some segments."""
         offsets, at = take_rows(self.offsets, rows)
 
@@ -68,7 +68,7 @@ class Scores:
         return Scores(offsets, taken(self.baseline), {name: taken(each) for name, each in self.components.items()})
 
     @classmethod
-    def joined(cls, parts: "Sequence[Scores]") -> "Scores":
+    def joined(cls, parts: Sequence[Scores]) -> Scores:
         """The segments of all parts, in order."""
 
         def join(models: list[ModelScores]) -> ModelScores:

@@ -80,11 +80,11 @@ class ScoreTable:
     scores: Mapping[str, Mapping[str, float]]
 
     @classmethod
-    def read(cls, path: Path) -> "ScoreTable":
+    def read(cls, path: Path) -> ScoreTable:
         """From the file, or from the output of ``score-sentences``."""
         return cls(scores_file(path), read_scores(scores_file(path)))
 
-    def subset(self, utterances: Sequence[str]) -> "ScoreTable":
+    def subset(self, utterances: Sequence[str]) -> ScoreTable:
         """What one shard needs."""
         return replace(self, scores={key: self.scores[key] for key in utterances if key in self.scores})
 

@@ -86,14 +86,14 @@ class Settings:
         found = (least_risk_words if self.mbr else best_words)(rescored, costs)
         return replace(found, confidences=self.calibration(found.confidences))
 
-    def without_sentences(self) -> "Settings":
+    def without_sentences(self) -> Settings:
         """The system that makes the shortlists, which needs no scores of whole sentences."""
         if not (how := self.sentences):
             return self
         output = how.posterior_scale or self.posterior_scale, how.calibration or self.calibration
         return Settings(self.candidates, how.combination, how.weights, self.mbr, *output, self.record)
 
-    def under(self, config: Config) -> "Settings":
+    def under(self, config: Config) -> Settings:
         """With the user's own settings of the tables ``[decision]``, ``[segments]`` and ``[sentences]``."""
         settings = self if config["decision"]["neural_lm"] else self.without_sentences()
         chosen = with_given(
@@ -118,7 +118,7 @@ class Settings:
             write_json(path, _KIND, 1, self.as_json())
 
     @classmethod
-    def load(cls, path: Path) -> "Settings":
+    def load(cls, path: Path) -> Settings:
         """Read a settings file, or the one in the folder `path`."""
         path = settings_file(path)
         stored = read_json(path, _KIND, _VERSION)

@@ -50,7 +50,7 @@ class ScoredUtterance:
         """The scores of those segments."""
         return self.scored.scores if self.scored else None
 
-    def with_lattice(self, lattice: Lattice) -> "ScoredUtterance":
+    def with_lattice(self, lattice: Lattice) -> ScoredUtterance:
         """The utterance with other arcs over the same spans, whose segments keep their scores."""
         scored = self.scored and replace(self.scored, wide=replace(self.scored.wide, lattice=lattice))
         return ScoredUtterance(self.key, lattice, scored)
@@ -72,7 +72,7 @@ class ScoredLists:
     reach: int = 0
 
     @classmethod
-    def open(cls, folder: Path, components: Sequence[str] = (), reach: int = 0) -> "ScoredLists":
+    def open(cls, folder: Path, components: Sequence[str] = (), reach: int = 0) -> ScoredLists:
         """Without components, `folder` holds lists; with them, it is the output of ``score-segments``."""
         if not components:
             return cls(LatticeArchive.open(folder.resolve()))

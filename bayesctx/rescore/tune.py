@@ -100,7 +100,7 @@ class Trial:
     weights: Weights
     errors: int
     smoothed: float  # the errors, averaged over nearby weights
-    curve: "list[Trial]" = field(default_factory=list)  # the same choices at each lambda
+    curve: list[Trial] = field(default_factory=list)  # the same choices at each lambda
 
 
 class WeightGrid:
@@ -132,7 +132,7 @@ class WeightGrid:
             if len(axis) > 1 and getattr(weights, name) == axis[-side]
         }
 
-    def widened(self, edges: Mapping[str, int]) -> "WeightGrid":
+    def widened(self, edges: Mapping[str, int]) -> WeightGrid:
         """The grid with those sides moved outwards."""
         factors, penalties = list(self.options.lm_weight_range), list(self.options.word_penalty_range)
         if (side := edges.get("lm_weight")) is not None:

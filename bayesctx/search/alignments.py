@@ -123,7 +123,7 @@ class AlignmentArchive:
     part_ids: Sequence[Sequence[str]]
 
     @classmethod
-    def open(cls, folder: Path) -> "AlignmentArchive":
+    def open(cls, folder: Path) -> AlignmentArchive:
         """Read the index."""
         meta = _INDEX.read(folder / _INDEX_FILE).meta
         return cls(folder.resolve(), tuple(meta["phones"]), meta["part_ids"])

@@ -24,7 +24,7 @@ class Outlook(NamedTuple):
     before: np.ndarray  # (T + 1, phones + 1) int32; the last column is the least of the others
 
     @classmethod
-    def blind(cls, frames: int, phone_count: int, positions: int) -> "Outlook":
+    def blind(cls, frames: int, phone_count: int, positions: int) -> Outlook:
         """No preference."""
         return cls(
             np.zeros((frames + 1, phone_count * positions), np.int32), np.zeros((frames + 1, phone_count + 1), np.int32)

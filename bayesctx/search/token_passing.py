@@ -65,7 +65,7 @@ class Workspace(NamedTuple):
     counters: np.ndarray
 
     @classmethod
-    def of(cls, network: Network, size: int, margin: int) -> "Workspace":
+    def of(cls, network: Network, size: int, margin: int) -> Workspace:
         """Room for `size` instances, and for `margin` new nodes in a frame."""
         return cls(
             tokens=np.empty((size, len(network.positions)), np.int64),

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
@@ -12,24 +12,22 @@ from bayesctx.formats.spans import Span
 from bayesctx.system.listener import ARRAY_NAME, Audio, as_utterance, check_recordings
 from bayesctx.system.outputs import Alignment, Transcript
 from bayesctx.system.speakers import excerpts, joined_alignment, joined_transcript, named_turns, share_text
-
-if TYPE_CHECKING:
-    from bayesctx.system.system import System, Text
+lazy from bayesctx.system.system import System, Text
 
 Result = TypeVar("Result")
 Place = tuple[int, int]  # the number of a recording, and of one of its parts
 
 
-def transcribe(system: "System", recordings: Sequence[Audio], config: Config) -> list[Transcript]:
+def transcribe(system: System, recordings: Sequence[Audio], config: Config) -> list[Transcript]:
     """A transcript for each recording."""
     check_recordings(recordings)
     turns = _turns(system, recordings, config, for_aligning=False)
-    parts = list(map(_cut, recordings, turns))
+    parts = list(map(_cut, recordings, turns, strict=True))
     found = _by_speaker(turns, lambda places: system.transcribe_speaker([parts[at][part] for at, part in places]))
-    return list(map(joined_transcript, map(_name, recordings), turns, found))
+    return list(map(joined_transcript, map(_name, recordings), turns, found, strict=True))
 
 
-def align(system: "System", recordings: Sequence[Audio], texts: Sequence["Text"], config: Config) -> list[Alignment]:
+def align(system: System, recordings: Sequence[Audio], texts: Sequence[Text], config: Config) -> list[Alignment]:
     """An alignment for each recording. One with several turns is first aligned whole, to share out its text."""
     check_recordings(recordings, texts)
     turns = _turns(system, recordings, config, for_aligning=True)
@@ -38,15 +36,15 @@ def align(system: "System", recordings: Sequence[Audio], texts: Sequence["Text"]
         for audio, text, own in zip(recordings, texts, turns, strict=True)
     ]
     turns, said = [own for own, _ in shared], [own for _, own in shared]
-    parts = list(map(_cut, recordings, turns))
+    parts = list(map(_cut, recordings, turns, strict=True))
 
     def align_speaker(places: Sequence[Place]) -> list[Alignment]:
         return system.align_speaker([parts[at][part] for at, part in places], [said[at][part] for at, part in places])
 
-    return list(map(joined_alignment, map(_name, recordings), turns, _by_speaker(turns, align_speaker)))
+    return list(map(joined_alignment, map(_name, recordings), turns, _by_speaker(turns, align_speaker), strict=False))
 
 
-def _turns(system: "System", recordings: Sequence[Audio], config: Config, *, for_aligning: bool) -> list[list[Span]]:
+def _turns(system: System, recordings: Sequence[Audio], config: Config, *, for_aligning: bool) -> list[list[Span]]:
     if any(isinstance(each, Speech) for each in recordings):
         raise InputError("analysed audio cannot be grouped by voice", remedy="Give its file or its samples.")
     options = config.build("voices", VoiceOptions)

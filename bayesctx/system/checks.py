@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +18,7 @@ from bayesctx.model.interfaces import ContextualOutputs
 from bayesctx.search.decode import DecodeOptions
 from bayesctx.train.adaptation.adapt import FIRST_PASS_FILE, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
-
-if TYPE_CHECKING:
-    from bayesctx.system.parts import Parts
+lazy from bayesctx.system.parts import Parts
 
 _OPTIONS: dict[str, Any] = {
     "graph": GraphOptions,
@@ -56,7 +54,7 @@ def check_front_end(settings: dict[str, Any], path: Path) -> None:
             expect(is_plain or "projection" in settings, "its front end does not make the features that it needs")
 
 
-def check_parts(parts: "Parts", folder: Path) -> None:
+def check_parts(parts: Parts, folder: Path) -> None:
     """Refuse a model that stands in the wrong place, or that comes from another system."""
     if isinstance(parts.model.outputs, ContextualOutputs):
         raise InputError("this model can only rescore", folder / "model" / MODEL_FILE, remedy=_COPY_AGAIN)

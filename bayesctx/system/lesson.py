@@ -59,7 +59,7 @@ class Lesson(NamedTuple):
     uses: list[Use]
 
     @classmethod
-    def of(cls, parts: Parts, lang: Lang, speakers: Mapping[str, Speaker], config: Config) -> "Lesson":
+    def of(cls, parts: Parts, lang: Lang, speakers: Mapping[str, Speaker], config: Config) -> Lesson:
         """Align as ``align`` does, but never by force: words that were forced into place would pass for found."""
         listener, lesson = Listener.of(parts, config), cls([], [], [])
         aligner = parts.aligner(listener, lang, config.override({"matching": {"strict": False}}))

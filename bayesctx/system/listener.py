@@ -40,7 +40,7 @@ class Listener:
         self._prior = None if usual is None else MeanPrior(usual, frames, parts.usual_variance)
 
     @classmethod
-    def of(cls, parts: Parts, config: Config) -> "Listener":
+    def of(cls, parts: Parts, config: Config) -> Listener:
         """A system's listener under the user's settings."""
         audio, options = config.build("audio", AudioOptions), config.build("listening", ListeningOptions)
         return cls(parts, parts.front_end.configured(config), audio, options)
@@ -104,7 +104,7 @@ class Listener:
         speech = self.read_all(recordings)
         speakers = ["faulty" if each.fault else "speaker" for each in speech]
         heard = self._front_end, [each.totals for each in speech], speakers, self._prior
-        return list(map(Frames.normalised, speech, means_to_subtract(*heard), scales_to_apply(*heard)))
+        return list(map(Frames.normalised, speech, means_to_subtract(*heard), scales_to_apply(*heard), strict=False))
 
     def features(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
         """The features, before any trunk, of one speaker's recordings. They share a mean and an fMLLR transform."""

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +25,7 @@ from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.checks import check_description, check_front_end, check_parts
 from bayesctx.train.adaptation.adapt import Adaptation, AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
-
-if TYPE_CHECKING:
-    from bayesctx.align.aligner import Aligner, Hearing
+lazy from bayesctx.align.aligner import Aligner, Hearing
 
 SYSTEM_FILE = "system.json"
 LANG = "lang"
@@ -75,7 +73,7 @@ class Parts:
             raise InputError("this system has no language model, so it can only align", self.folder, remedy=remedy)
         return self.graph
 
-    def aligner(self, listener: "Hearing", lang: Lang, config: Config) -> "Aligner":
+    def aligner(self, listener: Hearing, lang: Lang, config: Config) -> Aligner:
         """The system as an aligner."""
         from bayesctx.align.aligner import Aligner, AlignerModels  # transcribing should not wait for these
 
@@ -83,7 +81,7 @@ class Parts:
             AlignerModels(self.model, self.adaptation, self.boundaries, self.letters), listener, lang, config
         )
 
-    def with_settings(self, config: Config) -> "Parts":
+    def with_settings(self, config: Config) -> Parts:
         """The system under the user's own settings for searching, adapting and deciding, which win over its own.
 
         A setting that was fixed when the system was built is refused if it differs, rather than ignored.
@@ -141,7 +139,7 @@ class Parts:
             write_json(folder / SYSTEM_FILE, _KIND, 1, about)
 
     @classmethod
-    def load(cls, folder: Path) -> "Parts":
+    def load(cls, folder: Path) -> Parts:
         """Map a system's files into memory, and check that they belong together."""
         path = folder / SYSTEM_FILE
         if not path.is_file():

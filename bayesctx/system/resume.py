@@ -101,7 +101,7 @@ def _identity(path: str | Path) -> tuple[int, ...] | None:
     """What changes with a regular file. The device is left out, since its number may change at a restart."""
     try:
         status = os.stat(path)
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return None
     return file_identity(status)[1:] if stat.S_ISREG(status.st_mode) else None
 

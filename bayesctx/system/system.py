@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -31,9 +31,7 @@ from bayesctx.system.non_speech import doubt_non_speech
 from bayesctx.system.outputs import Alignment, Hypothesis, Transcript
 from bayesctx.system.parts import LANG, Parts
 from bayesctx.system.sentences import graph_for_piece, whole_sentence
-
-if TYPE_CHECKING:
-    from bayesctx.align.aligner import Aligner
+lazy from bayesctx.align.aligner import Aligner
 
 log = logging.getLogger(__name__)
 
@@ -53,11 +51,11 @@ class System:
         self._listener = Listener.of(self._parts, config)
 
     @classmethod
-    def load(cls, folder: str | os.PathLike[str], settings: Mapping[str, Mapping[str, Any]] | None = None) -> "System":
+    def load(cls, folder: str | os.PathLike[str], settings: Mapping[str, Mapping[str, Any]] | None = None) -> System:
         """Open a system's folder. `settings` override ``conf/``, as in ``{"audio": {"channel": "0"}}``."""
         return cls(Path(folder), Config.load().override(settings or {}))
 
-    def with_settings(self, settings: Mapping[str, Mapping[str, Any]]) -> "System":
+    def with_settings(self, settings: Mapping[str, Mapping[str, Any]]) -> System:
         """The same system under further settings, as in ``{"decode": {"beam": 10}}``. This one stays as it is."""
         return type(self)(self.folder, self._config.override(settings))
 
@@ -158,7 +156,7 @@ class System:
         return self._listener.read(audio, FineSpeech if for_aligning else Speech)
 
     @cached_property
-    def aligner(self) -> "Aligner":
+    def aligner(self) -> Aligner:
         """What `align` uses; for the toolkit's own stages."""
         return self._parts.aligner(self._listener, self._lang, self._config)
 

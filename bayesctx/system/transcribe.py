@@ -104,9 +104,7 @@ def write_transcripts(
     return failures
 
 
-def transcribe_all(
-    folder: Path, utterances: Sequence[Utterance], config: Config, nj: int
-) -> Generator[Outcome, None, None]:
+def transcribe_all(folder: Path, utterances: Sequence[Utterance], config: Config, nj: int) -> Generator[Outcome]:
     """Each utterance's transcript, or the reason why its audio cannot be read, in order and as soon as it is known."""
     logging.getLogger("bayesctx.search.decode").setLevel(logging.WARNING)  # its line for each utterance is for logs
     system, by_id = System(folder, config), {each.id: each for each in utterances}
@@ -157,7 +155,7 @@ def _listen(system: System, utterances: Sequence[Utterance], options: VoiceOptio
 
 def _for_each(
     work: Work[Result], groups: Sequence[Sequence[Utterance]], system: System, config: Config, nj: int
-) -> Generator[Result, None, None]:
+) -> Generator[Result]:
     """The result for each group in turn, from up to `nj` processes."""
     if (count := min(nj, len(groups))) < 2:
         yield from (work(system, group) for group in groups)

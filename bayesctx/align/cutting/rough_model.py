@@ -57,7 +57,7 @@ class Passage(NamedTuple):
     next_token: np.ndarray  # (S,) for a pause between tokens, the number of the token after it; otherwise -1
 
     @classmethod
-    def of(cls, speech: Speech, text: SpokenText) -> "Passage":
+    def of(cls, speech: Speech, text: SpokenText) -> Passage:
         """Each word takes its first pronunciation."""
         step = max(speech.frames_in(FRAME_SECONDS), 1)
         statics = np.column_stack([speech.statics[:, :-1][:, :_CEPSTRA], speech.energy])
@@ -142,7 +142,7 @@ class RoughModel:
     has_open_ends: bool = False
 
     @classmethod
-    def flat(cls, passages: Sequence[Passage], phone_count: int) -> "RoughModel":
+    def flat(cls, passages: Sequence[Passage], phone_count: int) -> RoughModel:
         """Only silence differs from the rest, and only by its loudness."""
         moments = np.zeros((STATES_PER_PHONE * phone_count, 2 * passages[0].frames.shape[1] + 1))
         for each in passages:
@@ -153,7 +153,7 @@ class RoughModel:
         return cls(moments)
 
     @classmethod
-    def of_vowels(cls, passages: Sequence[Passage], phone_count: int) -> "RoughModel":
+    def of_vowels(cls, passages: Sequence[Passage], phone_count: int) -> RoughModel:
         """Vowels differ from consonants too, so that the rhythm of the text can be found anywhere in the audio."""
         moments, words = cls.flat(passages, phone_count).moments, [word for each in passages for word in each.words]
         is_vowel = likely_vowels(words, phone_count)

@@ -76,5 +76,5 @@ def _tar_files(content: bytes, origin: str) -> dict[str, bytes]:
         with tarfile.open(fileobj=io.BytesIO(content)) as archive:
             opened = ((member.name, archive.extractfile(member)) for member in archive if member.isfile())
             return {name: file.read() for name, file in opened if file}
-    except (tarfile.TarError, EOFError, OSError, lzma.LZMAError, zlib.error, ZstdError):
+    except tarfile.TarError, EOFError, OSError, lzma.LZMAError, zlib.error, ZstdError:
         raise BayesctxError(f"{origin} is damaged or cut short") from None

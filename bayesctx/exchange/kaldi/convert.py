@@ -56,8 +56,8 @@ class _Branch(NamedTuple):
 
     column: int
     members: int
-    yes: "_Branch | int"
-    no: "_Branch | int"
+    yes: _Branch | int
+    no: _Branch | int
 
 
 def _positions_of(topology: Topology) -> list[list[int]]:

@@ -71,7 +71,7 @@ def _parsed(text: bytes, is_json: bool) -> dict[str, Any]:
     try:
         # This loader makes only strings, lists and tables, whatever a tag asks for. It leaves a phone "no" as it is.
         return _table(json.loads(text) if is_json else yaml.load(text, yaml.BaseLoader), "its content")
-    except (ValueError, RecursionError, yaml.YAMLError):
+    except ValueError, RecursionError, yaml.YAMLError:
         raise DamageError(f"it is not a table in {'JSON' if is_json else 'YAML'}") from None
 
 

@@ -55,8 +55,8 @@ class Question:
 
     key: int
     values: Sequence[int]
-    yes: "Question | int"
-    no: "Question | int"
+    yes: Question | int
+    no: Question | int
 
 
 class KaldiTree(NamedTuple):

@@ -37,7 +37,7 @@ class Grammar:
     arrays: NgramArrays = field(repr=False)
 
     @classmethod
-    def of(cls, states: Sequence[State]) -> "Grammar":
+    def of(cls, states: Sequence[State]) -> Grammar:
         """From the result of `determinise`."""
         words = tuple(sorted({word for state in states for word in state.arcs}))
         ids = {word: index for index, word in enumerate(words)}
@@ -79,7 +79,7 @@ class Grammar:
         """How many of the first words make the longest sentence; 0 if none do."""
         return int(np.flatnonzero(np.isfinite(self.arrays.final_cost[self._follow(words)[0]])).max(initial=0))
 
-    def or_nothing(self) -> "Grammar":
+    def or_nothing(self) -> Grammar:
         """The grammar with the empty sentence too, which is as likely as its rarest first word.
 
         Without it, a search would have to hear some sentence in a recording of no speech.
@@ -89,7 +89,7 @@ class Grammar:
         final_cost[self.start] = min(final_cost[self.start], rarest)  # No arc leads back to the start.
         return replace(self, arrays=self.arrays._replace(final_cost=final_cost))
 
-    def after(self, words: Iterable[str] | Iterable[int], *, may_stop_anywhere: bool) -> "Grammar":
+    def after(self, words: Iterable[str] | Iterable[int], *, may_stop_anywhere: bool) -> Grammar:
         """The grammar of what can follow these words: the rest of a sentence, or else any beginning of that rest."""
         final_cost = self.arrays.final_cost
         if may_stop_anywhere:
@@ -103,7 +103,7 @@ class Grammar:
         _FORMAT.write(folder / MODEL_FILE, prefixed("automaton", self.arrays._asdict()), meta)
 
     @classmethod
-    def load(cls, folder: Path) -> "Grammar":
+    def load(cls, folder: Path) -> Grammar:
         """Map ``folder/lm.npz`` into memory."""
         bundle = _FORMAT.read(folder / MODEL_FILE)
         return cls(tuple(bundle.meta["words"]), bundle.meta["start"], NgramArrays(**bundle.under("automaton")))

@@ -142,7 +142,7 @@ class _Call(NamedTuple):
     rule: Rule
     following: int  # the node after it
     reference: Reference | None  # that first asked for it, or None for a rule that is a whole sentence
-    caller: "_Call | None"  # the copy that holds that reference
+    caller: _Call | None  # the copy that holds that reference
 
 
 class _Expander:

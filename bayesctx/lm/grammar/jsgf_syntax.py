@@ -50,19 +50,19 @@ class Reference(NamedTuple):
 class Series(NamedTuple):
     """Expansions in a row."""
 
-    parts: tuple["Expansion", ...]
+    parts: tuple[Expansion, ...]
 
 
 class Alternatives(NamedTuple):
     """Expansions to choose from, each with its cost: infinity for a weight of 0."""
 
-    choices: tuple[tuple["Expansion", float], ...]
+    choices: tuple[tuple[Expansion, float], ...]
 
 
 class Repeat(NamedTuple):
     """``[x]`` may be skipped, ``x+`` may repeat, and ``x*`` may do both."""
 
-    part: "Expansion"
+    part: Expansion
     may_skip: bool
     may_repeat: bool
 
@@ -97,7 +97,7 @@ def read_declared_text(path: Path) -> str:
     name = header["encoding"] if header else ""
     try:
         encoding = codecs.lookup(_JAVA_ENCODINGS.get(name.upper(), name)).name
-    except (LookupError, ValueError):  # This matters only if the text is not Unicode, and then reading it says so.
+    except LookupError, ValueError:  # This matters only if the text is not Unicode, and then reading it says so.
         return read_text(path)
     text = read_text(path, None if encoding.startswith("utf") else encoding)
     if encoding.startswith("iso2022") and text.isascii():  # These encodings have seven bits, and so pass for ASCII.

@@ -53,7 +53,7 @@ class WordNetwork:
             raise too_large(self.files[0])
         self.leaving[source].append(Arc(target, cost, text, place))
 
-    def in_words(self, read: Callable[[str], Sequence[str]]) -> "WordNetwork":
+    def in_words(self, read: Callable[[str], Sequence[str]]) -> WordNetwork:
         """The arcs that lie on some sentence, with each text made into arcs of one word by `read`."""
         words = WordNetwork(self.files)
         words.leaving = [[] for _ in self.leaving]

@@ -51,7 +51,7 @@ class CellStats:
     moments: np.ndarray  # (C, 2D + 1): count, sums, sums of squares
 
     @classmethod
-    def load(cls, path: Path) -> "CellStats":
+    def load(cls, path: Path) -> CellStats:
         """Read what `save` wrote."""
         return cls(**FORMAT.read(path).arrays)
 
@@ -59,7 +59,7 @@ class CellStats:
         """Write the file `path`."""
         FORMAT.write(path, array_fields(self), meta)
 
-    def plus(self, other: "CellStats") -> "CellStats":
+    def plus(self, other: CellStats) -> CellStats:
         """The sum, in float64."""
         cells, rows = distinct_rows(np.concatenate([self.cells, other.cells]))
         moments = np.zeros((len(cells), self.moments.shape[1]))
@@ -92,7 +92,7 @@ class ObservedSpeech:
     def of(
         cls, speech: AlignedSpeech, model: AcousticModel, classes: np.ndarray, values: Mapping[str, Sequence[int]],
         band: int,
-    ) -> "ObservedSpeech":  # fmt: skip
+    ) -> ObservedSpeech:  # fmt: skip
         """`classes` has each phone's class, and `values` each utterance's value of every speaker variable."""
         paths = model.tying.paths(speech.segments.windows)
         durations = fit_durations(speech.durations, paths)

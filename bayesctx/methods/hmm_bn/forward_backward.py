@@ -21,7 +21,7 @@ class Chains:
     node_offsets: np.ndarray  # (utterances + 1,)
 
     @classmethod
-    def around(cls, lengths: np.ndarray, frame_offsets: np.ndarray, band: int) -> "Chains":
+    def around(cls, lengths: np.ndarray, frame_offsets: np.ndarray, band: int) -> Chains:
         """Nodes aligned to consecutive runs of these lengths, each free to move its two ends by `band` frames."""
         bounds = offsets_of(lengths)
         if (

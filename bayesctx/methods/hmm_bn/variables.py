@@ -38,7 +38,7 @@ class Structure:
     means: tuple[Variable, ...] = ()
 
     @classmethod
-    def named(cls, name: str, config: Config) -> "Structure":
+    def named(cls, name: str, config: Config) -> Structure:
         """The entry of the ``[bn_structures]`` table."""
         table, (path, line) = config["bn_structures"], config.places.get(("bn_structures", name), (None, None))
         if name not in table:

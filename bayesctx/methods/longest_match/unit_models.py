@@ -242,7 +242,7 @@ def _table(lengths: Sequence[int]) -> DecisionTree:
     roots = np.full(used.shape, NO_STATE, np.int32)
     roots[used] = np.arange(used.sum())
     return replace(
-        DecisionTree.monophone(used.sum(), 1), roots=roots, sets=np.zeros((0, PLACES * len(roots) + 1), np.bool_)
+        DecisionTree.monophone(sum(lengths), 1), roots=roots, sets=np.zeros((0, PLACES * len(roots) + 1), np.bool_)
     )
 
 

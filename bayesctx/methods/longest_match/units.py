@@ -38,7 +38,7 @@ class Match(NamedTuple):
     text: str
     centre: int
 
-    def within(self, limit: int) -> "Match":
+    def within(self, limit: int) -> Match:
         """The same with at most `limit` units on each side."""
         first = max(self.centre - limit, 0)
         return Match(self.text[first : self.centre + limit + 1], self.centre - first)
@@ -102,7 +102,7 @@ class Occurrences:
     @classmethod
     def find(
         cls, training: Sequence[str], samples: Sequence[int], vocabulary: Iterable[str], limit: int
-    ) -> "Occurrences":
+    ) -> Occurrences:
         """From the words' texts, and how often each training word was said."""
         longest = 2 * limit + 1
         places: dict[str, list[tuple[int, int]]] = {

@@ -74,7 +74,7 @@ class CodebookOptions:
         require(self.weight_iterations >= 1, "weight_iterations", "1 or more")
         require(0 <= self.min_posterior <= 1, "min_posterior", "from 0 to 1")
 
-    def suited_to(self, features: Mapping[str, Any]) -> "CodebookOptions":
+    def suited_to(self, features: Mapping[str, Any]) -> CodebookOptions:
         """The default streams are those of the paper's features. Our other front ends get one for each derivative."""
         is_default = list(self.stream_dims) == defaults()[0]["codebooks"]["stream_dims"]
         if not is_default or sum(self.stream_dims) == features["dim"] or not (plain := plain_options(features)):
@@ -102,7 +102,7 @@ class WordAccumulators:
         return [tuple(phones[first:last]) for first, last in zip(offsets, offsets[1:], strict=False)]
 
     @classmethod
-    def of(cls, speech: AlignedSpeech, model: AcousticModel, min_posterior: float) -> "WordAccumulators":
+    def of(cls, speech: AlignedSpeech, model: AcousticModel, min_posterior: float) -> WordAccumulators:
         """One pass over aligned speech. A frame counts for its likeliest Gaussians only, so rows are sparse."""
         phones, places = np.divmod(speech.segments.windows[:, CENTRE], PLACES)
         paths = model.tying.paths(speech.segments.windows)
@@ -125,7 +125,7 @@ class WordAccumulators:
         )
 
     @classmethod
-    def merged(cls, files: Sequence[Path], width: int) -> "WordAccumulators":
+    def merged(cls, files: Sequence[Path], width: int) -> WordAccumulators:
         """The sum of several files, in float64 and in order; a row has `width` columns."""
         words, offsets, _ = _numbered({word for file in files for word in cls.load(file).words})
         number_of = {word: number for number, word in enumerate(words)}
@@ -143,7 +143,7 @@ class WordAccumulators:
     @classmethod
     def _packed(
         cls, words: Sequence[tuple[int, ...]], samples: np.ndarray, frames: np.ndarray, counts: csr_array
-    ) -> "WordAccumulators":
+    ) -> WordAccumulators:
         spelt = (
             offsets_of([len(word) for word in words]),
             np.array([phone for word in words for phone in word], np.int32),
@@ -156,7 +156,7 @@ class WordAccumulators:
         _FORMAT.write(path, array_fields(self))
 
     @classmethod
-    def load(cls, path: Path) -> "WordAccumulators":
+    def load(cls, path: Path) -> WordAccumulators:
         """Map the file `path` into memory."""
         return cls(**_FORMAT.read(path).arrays)
 

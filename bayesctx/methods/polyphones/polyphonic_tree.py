@@ -37,7 +37,7 @@ class PolyphonicTree:
     distributions: np.ndarray  # (n, positions, Gaussians): each sub-polyphone's frames, shared among its codebook
 
     @classmethod
-    def of(cls, speech: AlignedSpeech, model: AcousticModel) -> "PolyphonicTree":
+    def of(cls, speech: AlignedSpeech, model: AcousticModel) -> PolyphonicTree:
         """Collect the polyphones of the model's context, each over the codebooks of its own states."""
         windows, leaves = _leaves(model.context.view(speech.segments.windows))
         paths = model.tying.paths(speech.segments.windows)
@@ -49,7 +49,7 @@ class PolyphonicTree:
         return cls(windows, np.bincount(leaves, minlength=len(windows)), counts.reshape(shape).astype(np.float32))
 
     @classmethod
-    def merged(cls, parts: "Sequence[PolyphonicTree]") -> "PolyphonicTree":
+    def merged(cls, parts: Sequence[PolyphonicTree]) -> PolyphonicTree:
         """Their sum, in float64 and in order."""
         windows, leaves = _leaves(np.concatenate([part.windows for part in parts]))
         counts = np.bincount(leaves, np.concatenate([part.counts for part in parts]), len(windows))
@@ -66,7 +66,7 @@ class PolyphonicTree:
         _FORMAT.write(path, array_fields(self))
 
     @classmethod
-    def of_phone(cls, files: Sequence[Path], phone: int) -> "PolyphonicTree":
+    def of_phone(cls, files: Sequence[Path], phone: int) -> PolyphonicTree:
         """The tree of one centre phone, from several files."""
         parts: list[PolyphonicTree] = []
         for file in files:

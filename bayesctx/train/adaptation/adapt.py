@@ -47,7 +47,7 @@ class AdaptiveModel:
     model: AcousticModel
 
     @classmethod
-    def load(cls, folder: Path) -> "AdaptiveModel":
+    def load(cls, folder: Path) -> AdaptiveModel:
         """Read `ADAPTIVE_FILES`."""
         if not (folder / FIRST_PASS_FILE).is_file():
             raise InputError("there is no speaker-adaptive model here", folder, remedy="Run 'bayesctx train-sat'.")

@@ -45,7 +45,7 @@ class TransformStats:
     linear: np.ndarray  # (D, E) k
     quadratic: np.ndarray  # (D, E, E) G
 
-    def __add__(self, other: "TransformStats") -> "TransformStats":
+    def __add__(self, other: TransformStats) -> TransformStats:
         return TransformStats(self.count + other.count, self.linear + other.linear, self.quadratic + other.quadratic)
 
     def objective(self, matrix: np.ndarray) -> float:

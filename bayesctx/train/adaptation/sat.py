@@ -60,7 +60,7 @@ class SatRecipe:
     align: AlignOptions
 
     @classmethod
-    def of(cls, config: Config) -> "SatRecipe":
+    def of(cls, config: Config) -> SatRecipe:
         sat, fmllr = config.build("sat", SatOptions), config.build("fmllr", FmllrOptions)
         mixtures, align = config.build("mixtures", MixtureOptions), config.build("align", AlignOptions)
         return cls(sat, fmllr, trainer_from(config), mixtures, align)

@@ -62,7 +62,7 @@ class _Families(NamedTuple):
     phone_states: np.ndarray
     mixtures: np.ndarray  # the tied state, or the codebook
 
-    def of(self, members: np.ndarray) -> "_Families":
+    def of(self, members: np.ndarray) -> _Families:
         return _Families(*(column[members] for column in self))
 
 

@@ -33,7 +33,7 @@ class SegmentLattice:
     ends: np.ndarray  # (n,)
 
     @classmethod
-    def of(cls, lattice: Lattice, word_penalty: float) -> "SegmentLattice":
+    def of(cls, lattice: Lattice, word_penalty: float) -> SegmentLattice:
         """From a lattice of the decoder, in which the arcs at a node agree on the phones that meet there."""
         offsets, at = take_rows(lattice.span_offsets, lattice.span)
         arcs = lattice.source, lattice.target, lattice.node_frame, offsets

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+lazy from scipy.sparse import coo_array
 
 from bayesctx.errors import InputError
 from bayesctx.kernels import kernel
@@ -17,9 +18,6 @@ from bayesctx.search.alignments import StateAlignment
 from bayesctx.search.segments import fit_durations
 from bayesctx.tables import with_room
 
-if TYPE_CHECKING:
-    from scipy.sparse import coo_array
-
 _NEGLIGIBLE = 7.0  # a Gaussian this many nats behind its state's best gets no share
 
 
@@ -31,7 +29,7 @@ class StatePosteriors(NamedTuple):
     weights: np.ndarray
 
     @classmethod
-    def of_alignment(cls, model: AcousticModel, alignment: StateAlignment) -> "StatePosteriors":
+    def of_alignment(cls, model: AcousticModel, alignment: StateAlignment) -> StatePosteriors:
         """The posteriors of an alignment, which gives each frame to one state with weight 1."""
         paths = model.tying.paths(alignment.segments.windows)
         states = np.repeat(paths.ravel(), fit_durations(alignment.durations, paths).ravel())
@@ -62,12 +60,12 @@ class Gaussians:
     precisions: np.ndarray  # (G, D)
 
     @classmethod
-    def of(cls, mixtures: GaussianMixtures) -> "Gaussians":
+    def of(cls, mixtures: GaussianMixtures) -> Gaussians:
         constants = np.log(np.maximum(mixtures.weights, 1e-30)) - 0.5 * np.log(mixtures.variances).sum(axis=1)
         arrays = constants, mixtures.means, 1 / mixtures.variances
         return cls(np.asarray(mixtures.offsets, np.int64), *(np.ascontiguousarray(each, np.float32) for each in arrays))
 
-    def shares(self, frames: np.ndarray, cells: StatePosteriors) -> "coo_array":
+    def shares(self, frames: np.ndarray, cells: StatePosteriors) -> coo_array:
         """Sparse (T, G): each cell's weight, shared among its state's Gaussians by p(m | x, state)."""
         from scipy.sparse import coo_array  # It is slow to import, and plain training never comes here.
 

@@ -29,7 +29,7 @@ class ContextStats:
     segments: np.ndarray  # (n,) how often each was seen
 
     @classmethod
-    def of(cls, speech: AlignedSpeech, context: Context, positions: int) -> "ContextStats":
+    def of(cls, speech: AlignedSpeech, context: Context, positions: int) -> ContextStats:
         """Count aligned speech, with each phone's frames shared among `positions` states."""
         windows, rows = _distinct(context.view(speech.segments.windows))
         durations = fit_durations(speech.durations, np.zeros((len(rows), positions), np.int32))
@@ -43,7 +43,7 @@ class ContextStats:
         )
 
     @classmethod
-    def merged(cls, parts: "Sequence[ContextStats]") -> "ContextStats":
+    def merged(cls, parts: Sequence[ContextStats]) -> ContextStats:
         """Their sum, in float64 and in order."""
         windows, rows = _distinct(np.concatenate([part.windows for part in parts]))
         moments = np.concatenate([part.moments for part in parts])
@@ -75,7 +75,13 @@ def stats_of_phones(files: Sequence[Path], phones: range) -> list[ContextStats]:
             parts = [ContextStats.merged(parts)]
     whole = ContextStats.merged(parts)
     cuts = np.searchsorted(whole.windows[:, CENTRE] // PLACES, phones[1:])
-    return list(map(ContextStats, *(np.split(array, cuts) for array in (whole.windows, whole.moments, whole.segments))))
+    return list(
+        map(
+            ContextStats,
+            *(np.split(array, cuts) for array in (whole.windows, whole.moments, whole.segments)),
+            strict=False,
+        )
+    )
 
 
 def _distinct(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

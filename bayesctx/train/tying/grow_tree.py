@@ -182,7 +182,7 @@ def best_splits(
     owners = np.repeat(np.arange(len(phones)), [len(phone.gains) for phone in phones])
     chosen = np.argsort(-ranks, kind="stable")[: max(states - positions * len(phones), 0)]
     blocks, moments, roots, first = [], [], [], 0
-    for phone, count in zip(phones, np.bincount(owners[chosen], minlength=len(phones)), strict=True):
+    for phone, count in zip(phones, np.bincount(owners[chosen], minlength=len(phones)).tolist(), strict=True):
         block = np.tile(np.array([LEAF, 0, 0, 0], np.int32), (positions + 2 * count, 1))
         yes = first + positions + 2 * np.arange(count)
         block[phone.splits[:count, 0]] = np.column_stack([phone.splits[:count, 1:], yes, yes + 1])

@@ -35,7 +35,7 @@ class Network:
     longest: int
 
     @classmethod
-    def unsplit(cls, moments: np.ndarray, visits: np.ndarray, context: Context, phone_count: int) -> "Network":
+    def unsplit(cls, moments: np.ndarray, visits: np.ndarray, context: Context, phone_count: int) -> Network:
         """One path, which accepts every context."""
         shape = len(moments), 1 + len(context.offsets), value_count(phone_count)
         return cls(np.ones(shape, np.bool_), moments, visits, len(moments))
