@@ -13,11 +13,9 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from bayesctx.errors import InputError
-
-Options = TypeVar("Options")
 
 _LARGEST_NUMBER = 2**63
 
@@ -108,7 +106,7 @@ class Config:
     def __getitem__(self, table: str) -> dict[str, Any]:
         return self.tables[table]
 
-    def build(self, table: str, options: type[Options], **changes: Any) -> Options:
+    def build[Options](self, table: str, options: type[Options], **changes: Any) -> Options:
         """The dataclass `options`, whose fields are the table's keys."""
         try:
             return options(**(self.tables[table] | changes))

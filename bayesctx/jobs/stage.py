@@ -27,7 +27,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 from urllib.parse import quote
 
 from bayesctx.errors import BayesctxError, InputError
@@ -42,7 +42,6 @@ from bayesctx.jobs.timing import Meter
 __all__ = ["MORE_JOBS_NEEDED", "JobOptions", "ShardError", "Stage", "run_stage"]
 
 _log = logging.getLogger(__name__)
-Task = TypeVar("Task")
 
 MORE_JOBS_NEEDED = 75  # the exit status of --merge; EX_TEMPFAIL in sysexits.h
 _SHOWN = 10  # warnings or failures on the terminal; the logs have them all
@@ -71,7 +70,7 @@ class Stage:
         for folder in (self.out, self.scratch, work / "usage"):
             folder.mkdir(parents=True, exist_ok=True)
 
-    def map(self, step: str, work: Callable[[Task, Path], None], tasks: Sequence[Task]) -> list[Path]:
+    def map[Task](self, step: str, work: Callable[[Task, Path], None], tasks: Sequence[Task]) -> list[Path]:
         """Call the top-level function ``work(task, path)`` for each task; gives the files written, in task order."""
         folder = self._folder_of(step)
         shards = [Shard(step, number, work, task, folder / str(number)) for number, task in enumerate(tasks, 1)]

@@ -4,10 +4,13 @@ import html
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-
-lazy from matplotlib.figure import Figure  # pages without charts must not wait for matplotlib
+from typing import TYPE_CHECKING
 
 from bayesctx.evaluate.bootstrap import Interval
+
+# Pages without charts must not wait for matplotlib, and a dataclass's field would set off a lazy import.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ABSENT = "–"
 _LONG_CELL = 28  # characters; a longer cell may wrap

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from bayesctx.config import Config, Options, require
+from bayesctx.config import Config, require
 from bayesctx.errors import InputError
 from bayesctx.evaluate.confidence import Calibration
 from bayesctx.formats.json_files import read_json, write_json
@@ -141,7 +141,7 @@ class Settings:
             raise InputError(f"these settings are damaged ({detail})", path, remedy="Tune the system again.") from None
 
 
-def with_given(config: Config, table: str, stored: Options) -> Options:
+def with_given[Options](config: Config, table: str, stored: Options) -> Options:
     """Stored options under those that the user gave. Those are left to `config`, whose errors name their line."""
     own = {key: value for key, value in vars(stored).items() if key not in config.given(table)}
     return config.build(table, type(stored), **own)

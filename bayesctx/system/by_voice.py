@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 from bayesctx.config import Config
 from bayesctx.errors import InputError
@@ -14,7 +13,6 @@ from bayesctx.system.outputs import Alignment, Transcript
 from bayesctx.system.speakers import excerpts, joined_alignment, joined_transcript, named_turns, share_text
 lazy from bayesctx.system.system import System, Text
 
-Result = TypeVar("Result")
 Place = tuple[int, int]  # the number of a recording, and of one of its parts
 
 
@@ -41,7 +39,7 @@ def align(system: System, recordings: Sequence[Audio], texts: Sequence[Text], co
     def align_speaker(places: Sequence[Place]) -> list[Alignment]:
         return system.align_speaker([parts[at][part] for at, part in places], [said[at][part] for at, part in places])
 
-    return list(map(joined_alignment, map(_name, recordings), turns, _by_speaker(turns, align_speaker), strict=False))
+    return list(map(joined_alignment, map(_name, recordings), turns, _by_speaker(turns, align_speaker), strict=True))
 
 
 def _turns(system: System, recordings: Sequence[Audio], config: Config, *, for_aligning: bool) -> list[list[Span]]:
@@ -51,7 +49,9 @@ def _turns(system: System, recordings: Sequence[Audio], config: Config, *, for_a
     return named_turns(system.listener.voices(recordings, options, for_aligning=for_aligning), config)
 
 
-def _by_speaker(turns: Sequence[Sequence[Span]], work: Callable[[Sequence[Place]], list[Result]]) -> list[list[Result]]:
+def _by_speaker[Result](
+    turns: Sequence[Sequence[Span]], work: Callable[[Sequence[Place]], list[Result]]
+) -> list[list[Result]]:
     """The results for the parts of each recording. One without turns is a speaker of its own."""
     speakers = defaultdict[str | int, list[Place]](list)
     for at, own in enumerate(turns):

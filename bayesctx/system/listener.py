@@ -104,7 +104,7 @@ class Listener:
         speech = self.read_all(recordings)
         speakers = ["faulty" if each.fault else "speaker" for each in speech]
         heard = self._front_end, [each.totals for each in speech], speakers, self._prior
-        return list(map(Frames.normalised, speech, means_to_subtract(*heard), scales_to_apply(*heard), strict=False))
+        return list(map(Frames.normalised, speech, means_to_subtract(*heard), scales_to_apply(*heard), strict=True))
 
     def features(self, recordings: Sequence[Audio | Speech]) -> list[Frames]:
         """The features, before any trunk, of one speaker's recordings. They share a mean and an fMLLR transform."""

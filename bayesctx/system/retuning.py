@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -15,7 +14,6 @@ from bayesctx.system.parts import Parts
 from bayesctx.train.adaptation.adapt import AdaptOptions
 
 Trial = tuple[Sequence[Lattice], Sequence[str]]  # an utterance's `rescored_lattices`, and the words that were said
-Weighted = TypeVar("Weighted", Weights, DecodeOptions, AdaptOptions)
 _FACTORS = 1.05 ** np.arange(-7, 14)
 # A lattice lacks the paths that a much higher weight would choose, so a factor is judged on the nearer of two searches.
 _SEARCHED_FACTORS = np.array([1.0, 1.5])
@@ -41,7 +39,7 @@ def best_factor(weights: Weights, trials: Sequence[Trial], vocabulary: Sequence[
 def with_lm_weight_times(parts: Parts, factor: float) -> Parts:
     """Every pass changes alike, since a search under the old weight would prune what the new one wants."""
 
-    def scaled(holder: Weighted) -> Weighted:
+    def scaled[Weighted: (Weights, DecodeOptions, AdaptOptions)](holder: Weighted) -> Weighted:
         return replace(holder, lm_weight=round(holder.lm_weight * factor, 4))
 
     settings, adaptation = parts.settings, parts.adaptation

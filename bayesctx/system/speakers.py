@@ -107,7 +107,7 @@ def share_text(whole: Alignment, turns: Sequence[Span]) -> tuple[list[Span], lis
         if cuts[-1] < cut < turns[-1].end and turn.text != kept[-1]:
             cuts.append(cut)
             kept.append(turn.text)
-    moved = list(map(Span, kept, cuts, [*cuts[1:], turns[-1].end], strict=False))
+    moved = list(map(Span, kept, cuts, [*cuts[1:], turns[-1].end], strict=True))
     written = sorted([*whole.words, *whole.unspoken], key=lambda span: (span.start, span.end))
     return moved, [tuple(token for span in own for token in span.text.split()) for own in by_turn(written, moved)]
 

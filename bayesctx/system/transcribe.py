@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from bayesctx.align.fine_frames import FineSpeech
 from bayesctx.config import Config
@@ -35,8 +35,7 @@ from bayesctx.system.system import System
 
 log = logging.getLogger(__name__)
 Outcome = Transcript | InputError
-Result = TypeVar("Result")
-Work = Callable[[System, Sequence[Utterance]], Result]
+type Work[Result] = Callable[[System, Sequence[Utterance]], Result]
 _own_work: Callable[[Sequence[Utterance]], Any]  # in a worker, on its own copy of the system
 
 
@@ -153,7 +152,7 @@ def _listen(system: System, utterances: Sequence[Utterance], options: VoiceOptio
     return system.listener.voices(utterances, options, for_aligning=False)
 
 
-def _for_each(
+def _for_each[Result](
     work: Work[Result], groups: Sequence[Sequence[Utterance]], system: System, config: Config, nj: int
 ) -> Generator[Result]:
     """The result for each group in turn, from up to `nj` processes."""

@@ -72,5 +72,5 @@ def test_every_utterance_agrees_with_sclite(tmp_path, cli):
     report = subprocess.run(call, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     rows = re.findall(r"id: \(s_(\d+)\)\nScores: \(#C #S #D #I\) (\d+) (\d+) (\d+) (\d+)", report)
     theirs = [ErrorCounts(i, d, s, c + s + d) for _, c, s, d, i in sorted(tuple(map(int, row)) for row in rows)]
-    assert list(map(count_errors, sides["ref"], sides["hyp"], strict=False)) == theirs
+    assert list(map(count_errors, sides["ref"], sides["hyp"], strict=True)) == theirs
     assert cli("score", tmp_path / "ref", tmp_path / "hyp")[1].splitlines()[0] == str(sum(theirs))

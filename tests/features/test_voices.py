@@ -64,7 +64,7 @@ def test_log_likelihoods_from_moments_equal_the_plain_formula():
     random = np.random.default_rng(0)
     frames = [said(each, 100, random)[:, :-1] for each in range(3)]
     moments = np.array(list(map(voices._moments, frames)))
-    gaussians = list(map(multivariate_normal, *voices._gaussians(moments)[:2], strict=False))
+    gaussians = list(map(multivariate_normal, *voices._gaussians(moments)[:2], strict=True))
     expected = [[each.logpdf(x).sum() + x.size * np.log(2 * np.pi) / 2 for each in gaussians] for x in frames]
     assert np.allclose(voices._log_likelihoods(moments, moments), expected)
 

@@ -130,7 +130,7 @@ def test_pruning_in_blocks_keeps_the_ngrams_of_most_worth(monkeypatch, size):
     monkeypatch.setattr("bayesctx.lm.trie._BLOCK", 7)
     found = estimate(TRAIN, options()).pruned(size)
     assert len(kept) <= whole.size and np.array_equal(found.trie.log_prob, whole.trie.log_prob[kept])
-    assert all(map(np.array_equal, found.arrays, wanted.arrays, strict=False))
+    assert all(map(np.array_equal, found.arrays, wanted.arrays, strict=True))
 
 
 def test_pruning_keeps_what_matters():

@@ -82,7 +82,7 @@ def test_a_saved_model_is_whole(tmp_path):
     loaded = NgramModel.read(tmp_path / "lm/lm.npz")
     assert (loaded.words, loaded.order, loaded.start) == (model.words, 2, model.start)
     assert [array.dtype.str[1:] for array in loaded.arrays] == ["i4", "i4", "f4", "i4", "i4", "f4", "f4"]
-    assert all(map(np.array_equal, loaded.arrays, model.arrays, strict=False))
+    assert all(map(np.array_equal, loaded.arrays, model.arrays, strict=True))
     assert np.array_equal(loaded.trie.log_backoff, model.trie.log_backoff)
     with pytest.raises(InputError, match="no language model"):
         NgramModel.load(tmp_path)

@@ -9,14 +9,12 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
-from typing import TypeVar
 
 from bayesctx.errors import InputError
 from bayesctx.exchange.kaldi.stream import Stream
 from bayesctx.formats.schema import DamageError
 from bayesctx.formats.text import read_text, some, visible
 
-Parsed = TypeVar("Parsed")
 MODEL = "final.mdl"
 _LARGEST_MODEL, _LARGEST_OTHER = 1 << 29, 1 << 24  # bytes; a model of 150,000 Gaussians takes 50 MB
 # Gaussians hardly shrink when packed, so beyond a few megabytes no file is this many times its whole archive.
@@ -44,7 +42,7 @@ class ModelFiles:
         found = (path for pattern in patterns for path in sorted(self.source.glob(pattern)) if path.is_file())
         return next((str(path.relative_to(self.source)) for path in found), None)
 
-    def parsed(self, name: str, read: Callable[[Stream], Parsed]) -> Parsed:
+    def parsed[Parsed](self, name: str, read: Callable[[Stream], Parsed]) -> Parsed:
         """One of Kaldi's own files."""
         with self.naming(name):
             return read(Stream(self.data(name)))

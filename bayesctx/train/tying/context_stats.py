@@ -79,7 +79,7 @@ def stats_of_phones(files: Sequence[Path], phones: range) -> list[ContextStats]:
         map(
             ContextStats,
             *(np.split(array, cuts) for array in (whole.windows, whole.moments, whole.segments)),
-            strict=False,
+            strict=True,
         )
     )
 
