@@ -49,7 +49,7 @@ def transcribe(
 ) -> None:
     """Recognise recordings of any length; prints 'name words', a line for each.
 
-    SYSTEM is a finished system's folder, or en-us for the English one that comes with the install.
+    SYSTEM is a finished system's folder, or en-us for the pretrained English one.
     Each AUDIO is a file, a folder of them or a data directory. A speaker's recordings share their normalisation and
     adaptation, so say who speaks where you know it, and give --speakers auto where you do not. The exit status is 1
     if any recording cannot be read.
@@ -93,7 +93,7 @@ def transcribe(
 def align(system: Path, data: Path, out: Path, form: str, config: Config, jobs: JobOptions) -> None:
     """Find the times of transcripts' words and phones, in recordings of any length.
 
-    SYSTEM is a finished system's folder, or en-us for the English one that comes with the install.
+    SYSTEM is a finished system's folder, or en-us for the pretrained English one.
     DATA is a folder of audio with same-named transcripts (.txt, .lab, .TextGrid, .eaf, .srt or .vtt), a data directory,
     or Common Voice. OUT gets a TextGrid or .eaf for each recording, alignments.csv, words.ctm, phones.ctm and
     review.html; problems.tsv lists speech that the text lacks, text that the audio lacks, and skipped recordings.

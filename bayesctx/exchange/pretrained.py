@@ -66,7 +66,7 @@ class System(system.System):
 
 
 def is_pretrained(name: Path) -> bool:
-    """Whether this is the name of a system that comes with the install. A folder of that name wins."""
+    """Whether this is the name of a pretrained system. A folder of that name wins."""
     return str(name) == EN_US and not name.is_dir()
 
 
