@@ -8,7 +8,7 @@ import click
 
 from bayesctx.cli.common import EXISTING, EXISTING_FILE, Handler, command, configured
 from bayesctx.config import Config
-lazy from bayesctx.evaluate.scoring import ErrorReport
+lazy from bayesctx.evaluate.scoring import ErrorReport, compare_scores, find_speakers, score_files, scoring_advice
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,6 @@ def _scored(
 ) -> list[ErrorReport]:
     from bayesctx.corpus.prepare_lang import read_lang
     from bayesctx.evaluate.rule import ScoringRule, read_token_map
-    from bayesctx.evaluate.scoring import score_files, scoring_advice
     from bayesctx.lang.spelling import TextOptions
     from bayesctx.lang.tokeniser import Tokeniser
 
@@ -76,8 +75,6 @@ def score(
     Words are compared as written, apart from case, width and the form of apostrophes. --unit char counts Unicode code
     points, and a tag such as <unk> as one.
     """
-    from bayesctx.evaluate.scoring import find_speakers
-
     (scores,) = _scored(ref, [hyp], config, **how)
     lines = list(scores.summary())
     if per_speaker:
@@ -101,7 +98,6 @@ def compare(ref: Path, hyp_a: Path, hyp_b: Path, utt2spk: Path | None, config: C
     has fewer errors than HYP_A.
     """
     from bayesctx.evaluate.bootstrap import BootstrapOptions
-    from bayesctx.evaluate.scoring import compare_scores, find_speakers
 
     options = config.build("bootstrap", BootstrapOptions)
     a, b = _scored(ref, [hyp_a, hyp_b], config, **how)

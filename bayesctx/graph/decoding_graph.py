@@ -26,7 +26,7 @@ from bayesctx.lm.ngram import MODEL_FILE as LM_FILE
 from bayesctx.lm.ngram import NgramModel
 from bayesctx.model.acoustic_model import AcousticModel, model_file
 from bayesctx.model.interfaces import Tying
-lazy from bayesctx.lm.grammar.sources import GrammarSource
+lazy from bayesctx.lm.grammar.sources import GrammarSource, compile_grammar, in_words_of
 
 log = logging.getLogger(__name__)
 GRAPH_FILE = "graph.npz"
@@ -140,8 +140,6 @@ def make_grammar_graph(
     lang_dir: Path, source: GrammarSource, model_dir: Path, out: Path, options: GraphOptions
 ) -> None:
     """The ``make-graph`` stage for a grammar. Such a graph is small, so it is built here and not in a shard."""
-    from bayesctx.lm.grammar.sources import compile_grammar, in_words_of  # Recognition should not wait for these.
-
     lang, model, network = Lang.load(lang_dir), AcousticModel.load(model_dir), source.read()
     model.check_phones(lang.phones, lang_dir)
 

@@ -19,7 +19,7 @@ from bayesctx.lang.checks import check_lang
 from bayesctx.lang.lexicon import Entry
 from bayesctx.lang.phones import ALONE, BEGIN, END, INSIDE, NOISE_NAME, PLACES, SILENCE_NAME
 from bayesctx.lang.spelling import closest, fold, loose_key
-lazy from bayesctx.lang.tokeniser import Tokeniser
+lazy from bayesctx.lang.tokeniser import Tokeniser  # slow to import, and transcribing reads no text
 
 UNKNOWN_WORD = "<unk>"
 NOISE_WORDS = ("<NOISE>", "<SPOKEN_NOISE>", UNKNOWN_WORD)
@@ -163,8 +163,6 @@ class Lang:
     @cached_property
     def tokeniser(self) -> Tokeniser:
         """Reads running text as this lexicon's words."""
-        from bayesctx.lang.tokeniser import Tokeniser  # slow to import, and transcribing reads no text
-
         return Tokeniser(self)
 
     def entry(self, word: str) -> str | None:

@@ -172,8 +172,6 @@ class _Windows:
 def _model_of(front_end: EncoderFrontEnd) -> EncoderModel:
     """Loaded once in a process, however many shards bring it a copy of the front end."""
     require_extra("A pretrained encoder", "torch", "transformers")
-    from bayesctx.neural.encoder_models import EncoderModel
-
     pretrained = front_end.pretrained()
     if _checked_width(pretrained) != front_end.static_dim or max(front_end.layers) > _depth(pretrained.config()):
         cause = "this encoder does not give the features that are needed"

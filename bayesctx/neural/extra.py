@@ -21,8 +21,6 @@ def require_extra(purpose: str, *packages: str) -> None:
 
 def device_named(name: str, local_rank: int = 0) -> torch.device:
     """The device of ``--device``. Processes on one node share out its GPUs, unless the name has a number."""
-    import torch
-
     remedy = "Give cpu, cuda, cuda:N or mps, with a build of PyTorch that supports it."
     try:
         device = torch.device(name)
@@ -37,8 +35,6 @@ def device_named(name: str, local_rank: int = 0) -> torch.device:
 
 def working_type(precision: str, device: torch.device) -> torch.dtype:
     """The type to multiply in. bfloat16 is several times faster where the hardware has it, and far slower elsewhere."""
-    import torch
-
     if precision == "auto":
         on_cpu = any(getattr(torch.cpu, f"_is_{unit}_supported", bool)() for unit in ("avx512_bf16", "amx_tile"))
         on_gpu = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)

@@ -87,8 +87,6 @@ class SentenceScorer:
 @functools.lru_cache(maxsize=1)
 def _loaded(scorer: SentenceScorer) -> CausalModel:
     require_extra("A neural language model", "torch", "transformers")
-    from bayesctx.neural.causal_model import CausalModel
-
     return CausalModel(scorer.lm.pretrained(scorer.system), scorer.device)
 
 

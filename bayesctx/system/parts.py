@@ -25,7 +25,7 @@ from bayesctx.search.decode import DecodeOptions
 from bayesctx.system.checks import check_description, check_front_end, check_parts
 from bayesctx.train.adaptation.adapt import Adaptation, AdaptiveModel, AdaptOptions
 from bayesctx.train.adaptation.fmllr import FmllrOptions
-lazy from bayesctx.align.aligner import Aligner, Hearing
+lazy from bayesctx.align.aligner import Aligner, AlignerModels, Hearing  # transcribing should not wait for these
 
 SYSTEM_FILE = "system.json"
 LANG = "lang"
@@ -75,8 +75,6 @@ class Parts:
 
     def aligner(self, listener: Hearing, lang: Lang, config: Config) -> Aligner:
         """The system as an aligner."""
-        from bayesctx.align.aligner import Aligner, AlignerModels  # transcribing should not wait for these
-
         return Aligner(
             AlignerModels(self.model, self.adaptation, self.boundaries, self.letters), listener, lang, config
         )

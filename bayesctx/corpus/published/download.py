@@ -11,8 +11,8 @@ import tempfile
 import urllib.request
 import zlib
 from collections.abc import Sequence
-from compression.zstd import ZstdError
 from pathlib import Path
+lazy from compression.zstd import ZstdError  # Python can be built without it.
 
 from bayesctx.errors import BayesctxError
 

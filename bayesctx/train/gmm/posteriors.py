@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-lazy from scipy.sparse import coo_array
+lazy from scipy.sparse import coo_array  # It is slow to import, and plain training does not need it.
 
 from bayesctx.errors import InputError
 from bayesctx.kernels import kernel
@@ -67,8 +67,6 @@ class Gaussians:
 
     def shares(self, frames: np.ndarray, cells: StatePosteriors) -> coo_array:
         """Sparse (T, G): each cell's weight, shared among its state's Gaussians by p(m | x, state)."""
-        from scipy.sparse import coo_array  # It is slow to import, and plain training never comes here.
-
         at, states = np.asarray(cells.frames, np.int32), np.asarray(cells.states, np.int32)
         in_range = np.all((at >= 0) & (at < len(frames))) and np.all((states >= 0) & (states < len(self.offsets) - 1))
         if not in_range or frames.shape[1] != self.means.shape[1] or not len(at) == len(states) == len(cells.weights):

@@ -75,13 +75,8 @@ def stats_of_phones(files: Sequence[Path], phones: range) -> list[ContextStats]:
             parts = [ContextStats.merged(parts)]
     whole = ContextStats.merged(parts)
     cuts = np.searchsorted(whole.windows[:, CENTRE] // PLACES, phones[1:])
-    return list(
-        map(
-            ContextStats,
-            *(np.split(array, cuts) for array in (whole.windows, whole.moments, whole.segments)),
-            strict=True,
-        )
-    )
+    columns = (np.split(array, cuts) for array in (whole.windows, whole.moments, whole.segments))
+    return list(map(ContextStats, *columns, strict=True))
 
 
 def _distinct(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
