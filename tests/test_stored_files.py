@@ -130,7 +130,9 @@ def kinds_in_source():
             function = ast.unparse(call.func).rpartition(".")[2] if isinstance(call, ast.Call) else ""
             if function in ("BundleFormat", "write_json"):
                 given = call.args[:2] if function == "BundleFormat" else call.args[1:-1]
-                found.add(eval(ast.unparse(ast.Tuple(given)), vars(importlib.import_module(name))))
+                is_literal = all(isinstance(each, ast.Constant) for each in given)  # the module may need PyTorch
+                names = {} if is_literal else vars(importlib.import_module(name))
+                found.add(eval(ast.unparse(ast.Tuple(given)), names))
     return set(dict(sorted(found)).items())
 
 
